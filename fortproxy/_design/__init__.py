@@ -1,0 +1,1 @@
+"""From a frame and formulas to checked, named columns. Only this folder knows patsy."""

@@ -1,0 +1,257 @@
+"""Formulas as lists of terms: parsed by patsy, coded by its rules, and evaluated once."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from patsy.contrasts import code_contrast_matrix
+from patsy.parse_formula import parse_formula
+from patsy.redundancy import pick_contrasts_for_term
+
+from fortproxy._design.factors import Factor
+from fortproxy._design.frames import check_not_numbers, lookalikes, quote
+from fortproxy._design.terms import MAX_COLUMNS, Atom, Recipe, Term
+from fortproxy._exceptions import warn
+from fortproxy._typing import Array, Formula
+
+Products = list[tuple[str, ...]]
+"""A parsed formula: the expressions that each term multiplies. The intercept is empty."""
+_PROBE_ROWS = 20
+
+
+def parse_sides(formula: str, argument: str) -> tuple[Products, Products]:
+    """Split a formula into the terms left and right of any tilde."""
+    try:
+        if _count_terms(parse_formula(formula)) > MAX_COLUMNS:
+            raise ValueError(
+                f"{argument} expands to more than {MAX_COLUMNS} terms, the most that a model can "
+                "have. Lower the order of its interactions."
+            )
+        description = patsy.ModelDesc.from_formula(formula)
+    except patsy.PatsyError as error:
+        raise ValueError(f"Cannot read {argument}: {error}") from None
+    except RecursionError:
+        raise ValueError(f"{argument} is too long to parse. Give a list of names.") from None
+    left, right = (
+        [tuple(factor.code for factor in term.factors) for term in side]
+        for side in (description.lhs_termlist, description.rhs_termlist)
+    )
+    return left, right
+
+
+def parse(formula: Formula, argument: str) -> Products:
+    """The terms of a right-hand side, or of a list of column names."""
+    if isinstance(formula, str):
+        left, right = parse_sides(formula if formula.strip() else "1", argument)
+        if left:
+            raise ValueError(f"{argument} takes a right-hand side only, with nothing before '~'.")
+        return right
+    names: list[Any] = list(formula) if hasattr(formula, "__iter__") else [formula]
+    if hasattr(formula, "columns") or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"{argument} must be a formula such as 'x1 + x2', or a list of names.")
+    return [(), *((quote(name),) for name in dict.fromkeys(names))]
+
+
+def _count_terms(node: Any) -> int:
+    """An upper bound on the terms of a parse tree, which patsy would expand without limit."""
+    counts = [_count_terms(argument) for argument in node.args]
+    if len(counts) < 2:
+        return counts[0] if counts else 1
+    left, right = counts
+    if node.type == "**" and node.args[1].type == "NUMBER":
+        power = min(int(float(node.args[1].token.extra)), left, MAX_COLUMNS)
+        return sum(math.comb(left, order) for order in range(1, power + 1))
+    return {":": left * right, "*": left * right + left + right}.get(node.type, left + right)
+
+
+def is_categorical(value: Any) -> bool:
+    """Whether an expression's value is labels, or anything inside patsy's `C()`."""
+    if hasattr(value, "contrast"):
+        return True
+    categorical = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+    return categorical or np.asarray(value).dtype.kind in "OUS"
+
+
+def levels_of(value: Any) -> list[Any]:
+    """The levels that occur, in their order. Whole floats read as integers."""
+    boxed = hasattr(value, "contrast")
+    found = pd.Categorical(value.data if boxed else value)
+    codes = np.asarray(found.codes)
+    levels = found.categories[np.bincount(codes[codes >= 0]).nonzero()[0]].tolist()
+    if boxed and value.levels is not None:
+        levels = [level for level in value.levels if level in levels]
+    return [int(x) if isinstance(x, float) and x.is_integer() else x for x in levels]
+
+
+def to_array(factor: Factor, value: Any, n_rows: int) -> Array:
+    """A factor's value as level codes, or as finite floats of shape (columns, rows)."""
+    if factor.levels is not None:
+        found = pd.Categorical(value.data if hasattr(value, "contrast") else value)
+        positions = {level: position for position, level in enumerate(factor.levels)}
+        lookup = [positions.get(level, -1) for level in found.categories.tolist()]
+        array = np.array([*lookup, -1])[found.codes]
+        if (array < 0).any():
+            raise ValueError(
+                f"{factor.text!r} takes the value {np.asarray(found)[array < 0][0]!r}, which is "
+                f"not one of its levels {factor.levels}."
+            )
+    elif is_categorical(value):
+        raise ValueError(f"{factor.text!r} must be numeric, and it holds text or categories.")
+    else:
+        array = np.ascontiguousarray(np.atleast_2d(np.asarray(value, dtype=float).T))
+        if not factor.is_column and (count := (~np.isfinite(array)).any(axis=0).sum()):
+            raise ValueError(
+                f"{factor.text!r} is NaN or infinite in {count} row(s) whose data are complete. "
+                "Change the transformation, or remove those rows first."
+            )
+    if array.shape[-1] != n_rows or array.ndim > 2:
+        raise ValueError(f"{factor.text!r} must give one value for each of the {n_rows} rows.")
+    return array
+
+
+class Evaluator:
+    """Turns parsed formulas into terms on the rows in use, sharing atoms between formulas."""
+
+    def __init__(
+        self,
+        data: Mapping[str, pd.Series],
+        namespace: Mapping[str, Any],
+        text_columns: frozenset[str],
+        treatment: str,
+    ) -> None:
+        self._data, self._namespace = data, namespace
+        self._text_columns, self._treatment = text_columns, treatment
+        self._n_rows = len(data[treatment])
+        self._factors: dict[str, tuple[Factor, Array, Any]] = {}
+        self._atoms: dict[tuple[str, bool], list[Atom]] = {}
+
+    def terms(self, formula: Products) -> list[Term]:
+        """The columns of a formula, with categoricals coded so that none is redundant."""
+        used: dict[frozenset[str], set[Any]] = {}
+        coded: dict[tuple[str, ...], list[list[list[Atom]]]] = {}
+        for product in sorted(formula, key=len):
+            numeric = frozenset(text for text in product if self.factor(text)[0].levels is None)
+            term = patsy.Term(list(product))
+            coded[product] = [
+                [
+                    self.atoms(text, coding.get(text, False))
+                    for text in product
+                    if text in numeric or text in coding
+                ]
+                for coding in pick_contrasts_for_term(
+                    term, numeric, used.setdefault(numeric, set())
+                )
+            ]
+        parts = [part for product in formula for part in coded[product]]
+        if (width := sum(math.prod(map(len, part)) for part in parts)) > MAX_COLUMNS:
+            raise ValueError(
+                f"A formula makes {width:,} columns, and a model can have {MAX_COLUMNS}. Merge "
+                "levels or remove interactions."
+            )
+        return [term for part in parts for term in itertools.product(*part)]
+
+    def factor(self, text: str) -> tuple[Factor, Array, Any]:
+        """An expression fitted to the data, with its array and any contrast that it names."""
+        if text not in self._factors:
+            factor = Factor.parse(text, self._data, self._namespace).learn(self._data)
+            value = factor.evaluate(self._data)
+            if is_categorical(value):
+                factor.levels = levels_of(value)
+                self._check_levels(factor, factor.levels)
+            array = to_array(factor, value, self._n_rows)
+            factor.row_by_row = factor.is_column or self._is_row_by_row(factor, array)
+            self._factors[text] = factor, array, getattr(value, "contrast", None)
+        return self._factors[text]
+
+    def atoms(self, text: str, full_rank: bool = False) -> list[Atom]:
+        """The columns of one expression."""
+        if (text, full_rank) not in self._atoms:
+            factor, array, contrast = self.factor(text)
+            name = next(iter(factor.variables)) if factor.is_column else text
+            columns: Sequence[int | Array]
+            if factor.levels is None:
+                suffixes = [f"[{j}]" for j in range(len(array))] if len(array) > 1 else [""]
+                columns, values = range(len(array)), list(array)
+            else:
+                try:
+                    coding = code_contrast_matrix(
+                        full_rank, factor.levels, contrast, default=patsy.Treatment
+                    )
+                except patsy.PatsyError as error:
+                    raise ValueError(f"Cannot code {text!r}: {error}") from None
+                suffixes, columns = coding.column_suffixes, list(coding.matrix.T)
+                dummies = np.isin(coding.matrix, (0, 1)).all()
+                values = [c.astype(np.int8 if dummies else float)[array] for c in coding.matrix.T]
+            arms = self._arms(factor, array)
+            recipes = [Recipe(factor, column) for column in columns]
+            self._atoms[text, full_rank] = [
+                Atom(
+                    name + suffix,
+                    value,
+                    factor.variables,
+                    recipe,
+                    arms and (recipe.apply(arms[0]), recipe.apply(arms[1])),
+                )
+                for suffix, value, recipe in zip(suffixes, values, recipes, strict=True)
+            ]
+        return self._atoms[text, full_rank]
+
+    def _arms(self, factor: Factor, observed: Array) -> tuple[Array, Array] | None:
+        if self._treatment not in factor.variables:
+            return None
+        if factor.is_column:
+            return np.zeros(1), np.ones(1)
+        complaint = ValueError(
+            f"{factor.text!r} cannot be evaluated with {self._treatment!r} set to 0 or 1 for "
+            "everyone, because it depends on the other rows. Use a transform that remembers the "
+            f"data, such as center({quote(self._treatment)})."
+        )
+        arms = []
+        for arm in (0.0, 1.0):
+            data = {**self._data, self._treatment: pd.Series(np.full(self._n_rows, arm))}
+            try:
+                arms.append(to_array(factor, factor.evaluate(data), self._n_rows))
+            except ValueError:
+                raise complaint from None
+        treated = self._data[self._treatment].to_numpy() == 1
+        if not _same(np.where(treated, arms[1], arms[0]), observed):
+            raise complaint
+        return arms[0], arms[1]
+
+    def _is_row_by_row(self, factor: Factor, array: Array) -> bool:
+        size = min(_PROBE_ROWS, self._n_rows // 2)
+        head = {name: self._data[name].iloc[:size] for name in factor.variables}
+        try:
+            return _same(to_array(factor, factor.evaluate(head), size), array[..., :size])
+        except ValueError:
+            return False
+
+    def _check_levels(self, factor: Factor, levels: list[Any]) -> None:
+        if factor.is_column and factor.variables <= self._text_columns:
+            check_not_numbers(levels, *factor.variables)
+        if len(levels) > min(max(self._n_rows // 2, 2), MAX_COLUMNS):
+            raise ValueError(
+                f"{factor.text!r} has {len(levels):,} levels in {self._n_rows:,} rows, too many "
+                "to adjust for. Leave an identifier out of the formula, convert numbers with "
+                "pd.to_numeric, or merge rare levels."
+            )
+        if twins := lookalikes(levels):
+            warn(f"{factor.text!r} may have one level under two labels.{twins}")
+
+
+def _same(left: Array, right: Array) -> bool:
+    scale = np.abs(right).max(initial=0)
+    return left.shape == right.shape and bool(np.abs(left - right).max(initial=0) <= 1e-10 * scale)
+
+
+def linear_constraint(names: list[str], restriction: Any) -> tuple[Array, Array]:
+    """R and q of the restriction ``R @ params == q``, in any form that statsmodels takes."""
+    try:
+        constraint = patsy.DesignInfo(names).linear_constraint(restriction)
+    except (patsy.PatsyError, ValueError) as error:
+        raise ValueError(f"Cannot read the restriction on {names}: {error}") from None
+    return constraint.coefs, constraint.constants.ravel()

@@ -1,0 +1,166 @@
+"""The one place where data enters: any frame in, plain floats and categoricals out."""
+
+import difflib
+import keyword
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fortproxy._typing import Array
+
+_NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
+_LOOKS_NUMERIC = re.compile(r"\s*[$€£]?[+-]?[.,]?\d[\d.,\s]*(e[+-]?\d+)?\s*([^\W\d]|[%°/])*\s*")
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
+
+def snapshot(data: Any) -> pd.DataFrame:
+    """Return a pandas frame that later changes to `data` do not reach."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=not _COPIES_ON_WRITE)
+    if hasattr(data, "get_column"):  # polars, whose own conversion needs pyarrow
+        data = {name: data.get_column(name).to_numpy() for name in data.columns}
+    elif hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+        try:
+            return pd.DataFrame(data, copy=True)
+        except ValueError as error:
+            raise ValueError(
+                f"data must hold one-dimensional columns of one length ({error})."
+            ) from None
+    raise ValueError(
+        f"data must be a pandas or polars frame, or a dict of columns; got {type(data).__name__}."
+    )
+
+
+def unknown_column(name: object, columns: Iterable[object]) -> ValueError:
+    """The error for a missing column, with the nearest name that exists."""
+    folded = {str(column).casefold(): column for column in columns}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    return ValueError(f"The data has no column {name!r}.{hint}")
+
+
+def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """One column by name."""
+    if name not in frame.columns:
+        raise unknown_column(name, frame.columns)
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise ValueError(f"The data has {column.shape[1]} columns named {name!r}. Rename them.")
+    return column
+
+
+def aligned(frame: pd.DataFrame, values: Any, argument: str) -> pd.Series:
+    """A column name, a Series (matched by index) or an array, in the frame's row order."""
+    if isinstance(values, str):
+        return get_column(frame, values)
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        if values.index.equals(frame.index):
+            return values
+        if values.index.is_unique and frame.index.isin(values.index).all():
+            return values.reindex(frame.index)
+        raise ValueError(
+            f"{argument} is a Series whose index does not match the data's. Give a column name, "
+            "or pass .to_numpy() if its rows are in the data's order."
+        )
+    if np.shape(values) != (len(frame),):
+        raise ValueError(
+            f"{argument} must be a column name or hold one value for each of the data's "
+            f"{len(frame)} rows; got shape {np.shape(values)}."
+        )
+    return pd.Series(np.asarray(values) if hasattr(values, "to_numpy") else values)
+
+
+def plain(column: pd.Series, name: str) -> pd.Series:
+    """A copy as float64, bool or categorical, on a range index, with NaN for what is missing."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = pd.Index(column.cat.categories.tolist(), dtype=object)
+        return pd.Series(pd.Categorical.from_codes(column.cat.codes.to_numpy(copy=True), labels))
+    if column.dtype == bool:
+        return pd.Series(column.to_numpy(), copy=True)
+    kind = pd.api.types.infer_dtype(column.dropna() if column.dtype == object else column)
+    if kind in _TIME_KINDS or kind == "complex":
+        raise ValueError(
+            f"Column {name!r} holds {kind} values. Turn them into numbers, such as days since a "
+            "start date, or into a categorical."
+        )
+    if kind == "boolean":
+        return pd.Series(column.to_numpy(dtype=object, na_value=None), dtype="boolean")
+    if kind in _NUMERIC_KINDS:
+        if column.dtype == object:
+            column = column.where(column.notna(), np.nan)
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan, copy=True), copy=False)
+    try:
+        codes, labels = pd.factorize(column)
+    except TypeError:
+        raise ValueError(f"Column {name!r} must hold one number or label in each row.") from None
+    order = sorted(range(len(labels)), key=[str(label) for label in labels].__getitem__)
+    ranks = np.append(np.argsort(order), -1)
+    levels = pd.Index(labels.tolist(), dtype=object)[order]
+    return pd.Series(pd.Categorical.from_codes(ranks[codes], levels))
+
+
+def restrict(column: pd.Series, keep: Array | None, name: str) -> pd.Series:
+    """The rows in use of a plain column, which must be finite there."""
+    if keep is not None:
+        column = column[keep].reset_index(drop=True)
+    if column.dtype == "boolean":
+        return column.astype(bool)
+    if column.dtype == float and (count := np.isinf(column.to_numpy()).sum()):
+        raise ValueError(
+            f"Column {name!r} is infinite in {count} row(s). Correct them, or set them to NaN to "
+            "drop those rows."
+        )
+    return column
+
+
+def check_not_numbers(levels: list[Any], name: str) -> None:
+    """Refuse text that is mostly numbers, which would silently become one dummy per value."""
+    numeric = [level for level in levels if _LOOKS_NUMERIC.fullmatch(str(level))]
+    if len(levels) > 2 and 2 * len(numeric) > len(levels):
+        odd = [level for level in levels if pd.isna(pd.to_numeric(level, errors="coerce"))]
+        raise ValueError(
+            f"Column {name!r} is text that looks numeric, such as {(odd or numeric)[0]!r}. "
+            "Convert it with pd.to_numeric, after mending decimal commas, units and marks for "
+            f"missing values; or write C({quote(name)}) if its values are categories."
+        )
+
+
+def lookalikes(levels: list[Any]) -> str:
+    """A sentence on labels that differ only by case or spaces, or nothing."""
+    seen: dict[str, Any] = {}
+    for level in levels:
+        first = seen.setdefault("".join(str(level).split()).casefold(), level)
+        if first is not level:
+            return (
+                f" The labels {first!r} and {level!r} differ only by case or spaces; "
+                ".str.strip().str.lower() merges them."
+            )
+    return ""
+
+
+def quote(name: str) -> str:
+    """A column's name as a formula would write it."""
+    plain_name = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
+    return name if plain_name else f"Q({name!r})"
+
+
+def cluster_codes(labels: pd.Series) -> Array:
+    """Number clusters 0, 1, ... in the order of their labels."""
+    try:
+        codes, _ = pd.factorize(labels, sort=True)
+    except TypeError:
+        codes, _ = pd.factorize(labels)
+    if codes.max() < 1:
+        raise ValueError(
+            "groups has only one cluster, and a clustered covariance needs many. Check the "
+            "column, or leave groups out."
+        )
+    return codes

@@ -1,0 +1,55 @@
+"""The package's warnings and its one error of its own."""
+
+import sys
+import warnings
+from numbers import Real
+from types import FrameType
+
+
+class EstimationError(ValueError):
+    """The equations have no usable solution on these rows."""
+
+
+class FortproxyWarning(UserWarning):
+    """Base class of every warning that fortproxy gives."""
+
+
+class WeakProxyWarning(FortproxyWarning):
+    """The proxies barely identify a bridge, so the Wald intervals may mislead."""
+
+
+class BalanceWarning(FortproxyWarning):
+    """The treatment bridge leaves more imbalance than sampling noise explains."""
+
+
+class PositivityWarning(FortproxyWarning):
+    """Some covariate values occur in one treatment arm only."""
+
+
+class ConvergenceWarning(FortproxyWarning):
+    """An iteration stopped early, or some refits failed."""
+
+
+def warn(message: str, category: type[Warning] = FortproxyWarning) -> None:
+    """Warn at the first line outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "fortproxy":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def whole_number(value: object, name: str, low: int, high: int | None = None) -> int:
+    """Return an argument as an int, or refuse it by name."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if number.is_integer() and number >= low and (high is None or number <= high):
+            return int(number)
+    allowed = f"of at least {low}" if high is None else f"from {low} to {high}"
+    raise ValueError(f"{name} must be a whole number {allowed}; got {value!r}.")
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05; got {alpha!r}.")
