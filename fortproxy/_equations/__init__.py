@@ -1,0 +1,1 @@
+"""Blocks of estimating equations, solved in order and stacked for one sandwich."""

@@ -1,0 +1,129 @@
+"""Linear blocks: the outcome bridge, and the treatment bridge under the linear link."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fortproxy._equations.contrast import MeanContrast
+from fortproxy._equations.stack import Equations
+from fortproxy._exceptions import EstimationError
+from fortproxy._linalg.factor import RANK_TOLERANCE, solve_upper, triangle_of
+from fortproxy._linalg.sample import Block, RowFunction
+from fortproxy._linalg.span import Combination, Span
+from fortproxy._typing import Array
+
+
+class LinearEquations:
+    """Solve ``X' P (y - X theta) + target = 0``, where P projects on the instruments.
+
+    With a response and no target this is two-stage least squares, and with no instruments P is
+    the identity. The response is a fixed variable, or the fitted value of an earlier block.
+
+    Along a direction a = X d, with residual u, the derivative in a row's weight is
+    ``(P a) u + (a - P a)(P u)`` plus the target's. The second product is what estimating the
+    Jacobian and the weight matrix adds (Hall and Inoue 2003); it is zero if just identified.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        regressors: Span,
+        instruments: Span | None = None,
+        response: "Combination | LinearEquations | None" = None,
+        target: MeanContrast | None = None,
+    ) -> None:
+        self.name, self.regressors, self.instruments = name, regressors, instruments
+        self._source = response if isinstance(response, LinearEquations) else None
+        self._response = response.fitted() if isinstance(response, LinearEquations) else response
+        self._target = target
+        right = np.zeros(len(regressors.basis))
+        if self._response is not None:
+            right = self._response.coordinates()
+        offset = np.zeros(regressors.rank) if target is None else target.value
+        if instruments is None:
+            self.params = regressors.basis.T @ right + offset
+            return
+        self._reach = instruments.basis.T @ regressors.basis
+        self._reduced = instruments.basis.T @ right
+        size = regressors.rank
+        factor = triangle_of(np.vstack([self._reach.T, self._reduced]).T)
+        if len(factor) < size or np.abs(factor.diagonal()[:size]).min() < RANK_TOLERANCE:
+            raise EstimationError(
+                f"The equations of the {name} have no unique solution: some combination of its "
+                "terms is unrelated to all of its instruments."
+            )
+        square = factor[:size, :size]
+        self.params = solve_upper(square, factor[:size, size] + solve_upper(square, offset, True))
+
+    def fitted(self) -> Combination:
+        """The regressors times their coefficients."""
+        return self.regressors.combination(self.params)
+
+    def residual(self) -> Combination:
+        """The response minus the fitted value."""
+        if self._response is None:
+            return self.regressors.combination(-self.params)
+        return self._response.minus(self.fitted())
+
+    def jacobian(self) -> Array:
+        if self.instruments is None:
+            return -np.eye(self.regressors.rank)
+        return -self._reach.T @ self._reach
+
+    def upstream(self, direction: Array) -> dict[str, Array]:
+        if self._source is None:
+            return {}
+        if self.instruments is None:
+            projected = self.regressors.basis @ direction
+        else:
+            projected = self.instruments.basis @ (self._reach @ direction)
+        return {self._source.name: self._source.regressors.basis.T @ projected}
+
+    def scores(self, direction: Array) -> RowFunction:
+        along, residual = self.regressors.loadings(direction), self.residual().loadings()
+        pairs = [(along, residual)]
+        if self.instruments is not None:
+            projected = self.instruments.loadings(self._reach @ direction)
+            excess = self.instruments.loadings(self._reduced - self._reach @ self.params)
+            pairs = [(projected, residual), (along - projected, excess)]
+        target = None if self._target is None else self._target.scores(direction)
+
+        def scores(rows: Block) -> Array:
+            products = [rows.combine(left) * rows.combine(right) for left, right in pairs]
+            return sum(products[1:], products[0] if target is None else products[0] + target(rows))
+
+        return scores
+
+
+@dataclass
+class LinearWeights:
+    """The signed weights v = (2A - 1) q, linear in their terms."""
+
+    blocks: list[Equations]
+    bridge: LinearEquations
+
+    @classmethod
+    def solve(cls, terms: Span, balance: Span, target: MeanContrast) -> "LinearWeights":
+        """The balancing weights of least mean square, or the GMM solution if none balance.
+
+        The first block finds a function in the span of `balance`, and the second brings it into
+        the span of `terms`. Whichever side is wider serves as instruments for the other.
+        """
+        exact = terms.rank >= balance.rank
+        dual = LinearEquations("balance", balance, terms if exact else None, target=target)
+        bridge = LinearEquations("treatment bridge", terms, None if exact else balance, dual)
+        return cls([dual, bridge], bridge)
+
+    @property
+    def span(self) -> Span:
+        return self.bridge.regressors
+
+    def gradient(self, other: Combination) -> Array:
+        return self.span.basis[other.depth - self.span.depth :].T @ other.coordinates()
+
+    def mean_times(self, other: Combination) -> Array:
+        return self.bridge.params @ self.gradient(other)
+
+    def values(self, depth: int) -> RowFunction:
+        loadings = self.bridge.fitted().at_depth(depth).loadings()
+        return lambda rows: rows.combine(loadings)

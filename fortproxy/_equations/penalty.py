@@ -1,0 +1,47 @@
+"""The default penalty of the exponential bridge, itself a block of the stack."""
+
+import numpy as np
+
+from fortproxy._equations.effects import Effect
+from fortproxy._linalg.sample import Block, RowFunction
+from fortproxy._linalg.span import Span
+from fortproxy._typing import Array
+
+HALF_STRENGTH = 10.0
+
+
+class Penalty(Effect):
+    """lambda = 1 + n^(2/3) / (1 + (F / 10)^4), where F measures how well q can move W.
+
+    F is the Cragg-Donald statistic of (A, W) on the derivatives of the weights at t = 0. A q
+    that can balance W has F of order n, so lambda tends to 1. One that cannot has a bounded F,
+    and chases the noise in W, which biases the robust estimator by order 1 / lambda. So lambda must
+    outgrow sqrt(n) there, and stay below n, the order of the misfit, in order to vanish.
+    """
+
+    name = "penalty"
+
+    def __init__(self, targets: Span, levers: Span, n_rows: int) -> None:
+        self._targets, self._levers = targets, levers
+        reach = levers.basis.T @ targets.basis
+        shares, directions = np.linalg.eigh(reach.T @ reach)
+        self._share = float(np.clip(shares[0], 0.0, 1 - 1e-12))
+        self._weakest, self._reached = directions[:, 0], reach @ directions[:, 0]
+        per_lever = n_rows / max(levers.rank - int((shares > 1 - 1e-10).sum()), 1)
+        ratio = per_lever * self._share / (1 - self._share) / HALF_STRENGTH
+        self.params = np.array([1 + n_rows ** (2 / 3) / (1 + ratio**4)])
+        slope_of_ratio = per_lever / (1 - self._share) ** 2 / HALF_STRENGTH
+        self._slope = -4 * n_rows ** (2 / 3) * ratio**3 / (1 + ratio**4) ** 2 * slope_of_ratio
+
+    def upstream(self, direction: Array) -> dict[str, Array]:
+        return {}
+
+    def scores(self, direction: Array) -> RowFunction:
+        whole, reached = self._targets.loadings(self._weakest), self._levers.loadings(self._reached)
+
+        def scores(rows: Block) -> Array:
+            variable, fitted = rows.combine(whole), rows.combine(reached)
+            change = fitted * (2 * variable - fitted) - self._share * variable**2
+            return self._slope * direction.T * change
+
+        return scores

@@ -1,0 +1,21 @@
+"""No projection."""
+
+from dataclasses import dataclass
+
+from fortproxy._design.proximal import BasisOptions
+from fortproxy.projections._base import Projection
+
+
+@dataclass(frozen=True)
+class Identity(Projection):
+    """Leave functions as they are, as in the paper's scenario III.
+
+    The estimates then rest on the outcome bridge and the residual function both being right.
+    The signed weights are centred, so that the origin of the outcome does not matter.
+    """
+
+    def __str__(self) -> str:
+        return "identity"
+
+    def _options(self) -> BasisOptions:
+        return BasisOptions(removes_covariates=False)
