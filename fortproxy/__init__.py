@@ -1,0 +1,52 @@
+"""Proximal causal inference when only some of the treatment proxies are valid."""
+
+from fortproxy import datasets, projections, simulation
+from fortproxy._exceptions import (
+    BalanceWarning,
+    ConvergenceWarning,
+    EstimationError,
+    FortproxyWarning,
+    PositivityWarning,
+    WeakProxyWarning,
+)
+from fortproxy._inference.diagnostics import Diagnostics
+from fortproxy._inference.strength import Strength
+from fortproxy._inference.wald import ChiSquareTest
+from fortproxy._models.doubly_robust import DoublyRobust
+from fortproxy._models.proximal import FortifiedProximal, Proximal
+from fortproxy._results.bridges import BridgeResults
+from fortproxy._results.comparison import compare
+from fortproxy._results.estimates import Estimates
+from fortproxy._results.paths import SensitivityPath
+from fortproxy._results.results import Results, load
+from fortproxy._results.sets import ConfidenceSet, UnionConfidenceSet
+from fortproxy._results.tables import Table
+from fortproxy._version import __version__
+
+__all__ = [
+    "BalanceWarning",
+    "BridgeResults",
+    "ChiSquareTest",
+    "ConfidenceSet",
+    "ConvergenceWarning",
+    "Diagnostics",
+    "DoublyRobust",
+    "Estimates",
+    "EstimationError",
+    "FortifiedProximal",
+    "FortproxyWarning",
+    "PositivityWarning",
+    "Proximal",
+    "Results",
+    "SensitivityPath",
+    "Strength",
+    "Table",
+    "UnionConfidenceSet",
+    "WeakProxyWarning",
+    "__version__",
+    "compare",
+    "datasets",
+    "load",
+    "projections",
+    "simulation",
+]

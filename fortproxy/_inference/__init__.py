@@ -1,0 +1,1 @@
+"""From a solved system to uncertainty: bootstrap, diagnostics and confidence sets."""

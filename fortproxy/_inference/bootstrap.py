@@ -1,0 +1,139 @@
+"""The nonparametric bootstrap, by rows or by clusters."""
+
+from collections import Counter
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fortproxy._design.adjustment import AdjustmentDesign
+from fortproxy._equations.doubly_robust import AdjustmentSystem
+from fortproxy._equations.layout import Layout
+from fortproxy._equations.proximal import LinearSystem, Specification, estimates
+from fortproxy._exceptions import EstimationError
+from fortproxy._linalg.reweighting import Reweighted, Reweighter
+from fortproxy._parallel import run_tasks, seed_of
+from fortproxy._typing import Array
+
+Refit = Callable[[Array], Array]
+"""The estimates, given how many times each row was drawn."""
+
+
+@dataclass
+class RefitMoments:
+    """The linear link and least-squares projection, from one weighted Gram matrix."""
+
+    source: Reweighter
+    layout: Layout
+    kinds: list[str]
+
+    def __call__(self, counts: Array) -> Array:
+        system = LinearSystem(Reweighted(self.source, counts), self.layout)
+        return estimates(system.blocks(self.kinds), self.kinds)
+
+
+@dataclass
+class RefitRows:
+    """Any proximal model, from the start. A mapping must converge if it did on the data."""
+
+    specification: Specification
+    kinds: list[str]
+    must_converge: bool
+
+    def __call__(self, counts: Array) -> Array:
+        system = self.specification.on_rows(_rows(counts))
+        values = estimates(system.blocks(self.kinds), self.kinds)
+        if self.must_converge and system.mapping and not system.mapping.report.converged:
+            raise EstimationError("The alternating projection did not converge.")
+        return values
+
+
+@dataclass
+class RefitAdjustment:
+    """The doubly robust model."""
+
+    design: AdjustmentDesign
+    family: Any
+    kinds: list[str]
+
+    def __call__(self, counts: Array) -> Array:
+        system = AdjustmentSystem(self.design, self.family, _rows(counts))
+        return estimates(system.blocks(self.kinds), self.kinds)
+
+
+def _rows(counts: Array) -> Array:
+    return np.repeat(np.arange(len(counts)), counts)
+
+
+@dataclass
+class Replicate:
+    """One numbered resample: its estimates, or the reason that it has none."""
+
+    refit: Refit
+    n_units: int
+    clusters: Array | None
+    entropy: int
+
+    def counts(self, number: int) -> Array:
+        """How many times each row is drawn."""
+        rng = np.random.default_rng(seed_of(self.entropy, number))
+        counts = np.bincount(rng.integers(self.n_units, size=self.n_units), minlength=self.n_units)
+        return counts if self.clusters is None else counts[self.clusters]
+
+    def __call__(self, number: int) -> Array | str:
+        try:
+            values = self.refit(self.counts(number))
+        except (EstimationError, np.linalg.LinAlgError) as error:
+            return str(error)
+        return values if np.isfinite(values).all() else "An estimate was not finite."
+
+
+@dataclass
+class Bootstrap:
+    """The draws that succeeded, by replicate number, and why the others failed."""
+
+    numbers: Array
+    draws: Array
+    failures: dict[str, int]
+    trim: float
+    seed: int
+
+    @classmethod
+    def run(
+        cls, replicate: Replicate, n_boot: int, trim: float, n_jobs: int, progress: bool | None
+    ) -> "Bootstrap":
+        """Draw `n_boot` resamples."""
+        tasks: Any = run_tasks(replicate, range(n_boot), n_jobs, progress, "bootstrap")
+        with closing(tasks) as batches:
+            outcomes = dict(sorted(pair for batch in batches for pair in batch))
+        failures = Counter(value for value in outcomes.values() if isinstance(value, str))
+        draws = {number: value for number, value in outcomes.items() if not isinstance(value, str)}
+        if len(draws) < 2:
+            raise EstimationError(
+                f"{failures.total()} of {n_boot} bootstrap replicates failed, most often with: "
+                f"{failures.most_common(1)[0][0]}"
+            )
+        return cls(
+            np.array(list(draws)),
+            np.array(list(draws.values())),
+            dict(failures.most_common()),
+            trim,
+            replicate.entropy,
+        )
+
+    def covariance(self) -> Array:
+        """Each estimator's variance without its most extreme draws, those furthest from the median.
+
+        Correlations come from the replicates that no estimator trims.
+        """
+        n_kept = max(len(self.draws) - int(self.trim * len(self.draws) + 1e-9), 2)
+        distance = np.abs(self.draws - np.median(self.draws, axis=0))
+        kept = distance.argsort(axis=0, kind="stable").argsort(axis=0) < n_kept
+        spread = self.draws.std(axis=0, ddof=1, where=kept)
+        common = kept.all(axis=1)
+        joint = np.atleast_2d(np.cov(self.draws[common if common.sum() > 2 else slice(None)].T))
+        own = np.sqrt(joint.diagonal())
+        rescale = np.divide(spread, own, out=np.zeros_like(own), where=own > 0)
+        return joint * np.outer(rescale, rescale)

@@ -1,0 +1,116 @@
+"""How strongly instruments move the least predictable combination of a bridge's terms."""
+
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from fortproxy._inference.wald import ChiSquareTest, quadratic_test
+from fortproxy._linalg.sample import Block, Sample
+from fortproxy._linalg.span import Span
+from fortproxy._typing import Array
+
+MIN_THRESHOLD = 10.0
+
+
+@dataclass(frozen=True)
+class Strength:
+    """First-stage strength of one bridge. With one outcome proxy, both statistics are F tests.
+
+    Attributes
+    ----------
+    cragg_donald : float
+        The Cragg-Donald statistic, which assumes independent rows of equal variance.
+    kleibergen_paap : float
+        The Kleibergen-Paap rank Wald statistic on the same scale, robust to heteroskedasticity,
+        weights and clusters. NaN if there are too few clusters to compute it.
+    n_instruments : int
+        Instruments beyond the terms that instrument themselves.
+    n_endogenous : int
+        Terms that need an instrument.
+    """
+
+    cragg_donald: float
+    kleibergen_paap: float
+    n_instruments: int
+    n_endogenous: int
+
+    @property
+    def statistic(self) -> float:
+        """The smaller of the two statistics."""
+        return float(np.minimum(self.cragg_donald, self.kleibergen_paap))
+
+    @property
+    def threshold(self) -> float:
+        """The larger of 10 and the number of instruments.
+
+        The bias of two-stage least squares, in standard errors, grows like the square root of
+        the number of instruments over F.
+        """
+        return max(MIN_THRESHOLD, float(self.n_instruments))
+
+    @property
+    def weak(self) -> bool:
+        """Whether `statistic` is below `threshold`, or could not be computed."""
+        return not self.statistic >= self.threshold
+
+
+class FirstStage:
+    """The canonical correlations of some terms with their instruments.
+
+    Terms among the instruments have correlation one. The smallest correlation decides, and the
+    rank test asks whether its variable loads on the instruments that the others leave spare.
+    """
+
+    def __init__(self, terms: Span, instruments: Span) -> None:
+        self._terms, self._instruments = terms, instruments
+        self._sample = cast(Sample, terms.moments)
+        left, correlations, right = np.linalg.svd(instruments.basis.T @ terms.basis)
+        n_shared = int((correlations > 1 - 1e-10).sum())
+        self.n_endogenous, self.n_excluded = terms.rank - n_shared, instruments.rank - n_shared
+        self._correlation = correlations[-1] if instruments.rank >= terms.rank else 0.0
+        self._weakest, self._spare = right[-1], left[:, terms.rank - 1 :]
+        self._dof = self._sample.n_rows - terms.depth - instruments.rank
+
+    @property
+    def cragg_donald(self) -> float:
+        """The smallest first-stage F statistic over all combinations of the terms."""
+        if not self.n_endogenous:
+            return np.inf
+        share = self._correlation**2
+        return float(share / (1 - share) * self._dof / max(self.n_excluded, 1))
+
+    def test(
+        self, clusters: Array | None, residual: Array | None = None
+    ) -> tuple[Strength, ChiSquareTest | None]:
+        """The strength and, given the loadings of a 2SLS residual, Hansen's J.
+
+        The two-step J equals the test of the moments that the terms cannot move, which are the
+        spare instruments but the first.
+        """
+        sample, n_spare = self._sample, self._spare.shape[1]
+        robust, overidentification = self.cragg_donald, None
+        if n_spare:
+            spare = self._instruments.loadings(self._spare)
+            errors = [self._terms.loadings(self._weakest) - self._correlation * spare[:, 0]]
+            if residual is not None and n_spare > 1:
+                errors.append(residual)
+            both = np.column_stack(errors)
+
+            def moments(rows: Block) -> Array:
+                return rows.combine(both)[:, None] * rows.combine(spare)
+
+            covariances = sample.covariances(moments, clusters)
+            n_units = sample.n_rows if clusters is None else int(clusters.max()) + 1
+            if 0 < robust < np.inf:
+                wald = quadratic_test(self._correlation * np.eye(n_spare)[0], covariances[0])
+                # Hotelling's factor: a covariance from few clusters inflates the statistic.
+                factor = self._dof / sample.n_rows if clusters is None else 1 - n_spare / n_units
+                robust = wald.statistic * factor / self.n_excluded if factor > 0 else np.nan
+            if len(errors) > 1:
+                means = (sample.triangle @ spare[:, 1:]).T @ (sample.triangle @ errors[1])
+                overidentification = quadratic_test(means, covariances[1][1:, 1:])
+                if n_units < n_spare:
+                    overidentification = ChiSquareTest(np.nan, n_spare - 1)
+        strength = Strength(self.cragg_donald, robust, self.n_excluded, self.n_endogenous)
+        return strength, overidentification

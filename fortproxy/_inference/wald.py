@@ -1,0 +1,73 @@
+"""Covariances from influence values, and chi-squared tests that survive singular ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from fortproxy._linalg.sample import cluster_sums
+from fortproxy._typing import Array
+
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class ChiSquareTest:
+    """A test against the chi-squared distribution.
+
+    Attributes
+    ----------
+    statistic : float
+        NaN if it could not be computed.
+    df : int
+        Degrees of freedom.
+    """
+
+    statistic: float
+    df: int
+
+    @property
+    def pvalue(self) -> float:
+        """The upper tail probability. With no degree of freedom, nothing is left to reject."""
+        if self.df == 0 and not np.isnan(self.statistic):
+            return float(self.statistic == 0)
+        return float(chdtrc(self.df, self.statistic))
+
+    def __str__(self) -> str:
+        if np.isnan(self.statistic):
+            return "not available"
+        p = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.3f}"
+        return f"chi2({self.df}) = {self.statistic:.2f}, {p}"
+
+
+def sandwich(influence: Array, clusters: Array | None) -> Array:
+    """The covariance from influence values (targets, rows), with no small-sample factor."""
+    sums = cluster_sums(influence, clusters)
+    return sums @ sums.T / influence.shape[1] ** 2
+
+
+def quadratic_test(values: Array, covariance: Array) -> ChiSquareTest:
+    """Test that moments of comparable scale are zero, in the directions where they vary."""
+    variances, directions = np.linalg.eigh(covariance)
+    varies = variances > 1e-12 * variances[-1]
+    standardised = values @ directions[:, varies] / np.sqrt(variances[varies])
+    return ChiSquareTest(float(standardised @ standardised), int(varies.sum()))
+
+
+def wald_test(matrix: Array, null: Array, params: Array, covariance: Array) -> ChiSquareTest:
+    """Test ``matrix @ params == null``.
+
+    Two estimators can be the same number. Their contrast is then rounding error over rounding
+    error: it costs no degree of freedom, and rejects only a null that is plainly different.
+    """
+    if not np.isfinite(covariance).all():
+        return ChiSquareTest(np.nan, len(matrix))
+    scale = np.abs(matrix) @ np.sqrt(covariance.diagonal())
+    scale[scale == 0] = 1.0
+    scaled = matrix / scale[:, None]
+    variances, directions = np.linalg.eigh(scaled @ covariance @ scaled.T)
+    gaps = ((matrix @ params - null) / scale) @ directions
+    varies = variances > _ROUNDING**2
+    if (np.abs(gaps[~varies]) > 1e3 * _ROUNDING).any():
+        return ChiSquareTest(np.inf, int(varies.sum()))
+    return ChiSquareTest(float((gaps[varies] ** 2 / variances[varies]).sum()), int(varies.sum()))

@@ -1,0 +1,1 @@
+"""The model classes, which only wire the other folders together."""

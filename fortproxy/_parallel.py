@@ -1,0 +1,129 @@
+"""Running numbered tasks through joblib, with the same results on any number of workers."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import closing
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+from threadpoolctl import ThreadpoolController
+
+from fortproxy._exceptions import ConvergenceWarning, warn, whole_number
+
+_BATCH_SECONDS = 0.25
+_QUIET_SECONDS = 2.0
+_ATTEMPTS = 4
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """A context in which BLAS runs on one thread."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def entropy_of(seed: Any) -> int:
+    """One integer that fixes every task's random numbers."""
+    if isinstance(seed, np.random.Generator | np.random.SeedSequence) or seed is None:
+        return int(np.random.default_rng(seed).integers(2**63))
+    if isinstance(seed, np.random.RandomState):
+        return int(seed.randint(2**63, dtype=np.int64))
+    whole_number(seed, "seed", 0)
+    return int(seed)
+
+
+def seed_of(entropy: int, task: int) -> np.random.SeedSequence:
+    """A task's own stream, which does not depend on where or when it runs."""
+    return np.random.SeedSequence(entropy, spawn_key=(task,))
+
+
+def check_n_jobs(n_jobs: Any) -> None:
+    """Refuse a number of workers that joblib would not understand."""
+    if not (n_jobs is None or (isinstance(n_jobs, int | np.integer) and n_jobs != 0)):
+        raise ValueError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
+
+
+class _Parcel:
+    """Wraps the job for travel."""
+
+    def __init__(self, job: Callable[[int], Any]) -> None:
+        self.job = job
+
+    def __sizeof__(self) -> int:
+        # joblib's Dask backend sends an argument to the workers once if it reports over a
+        # kilobyte, and otherwise with every task.
+        return 2**20
+
+
+def _run_batch(parcel: _Parcel, tasks: Sequence[int]) -> list[tuple[int, Any]]:
+    with one_blas_thread():
+        return [(task, parcel.job(task)) for task in tasks]
+
+
+def run_tasks(
+    job: Callable[[int], Any], tasks: Sequence[int], n_jobs: int, progress: bool | None, label: str
+) -> Iterator[list[tuple[int, Any]]]:
+    """Yield batches of (task, result) as they finish, in any order.
+
+    Every task runs on one BLAS thread, so that workers do not compete and sums round alike.
+    """
+    if not tasks:
+        return
+    parcel = _Parcel(job)
+    with _progress_bar(len(tasks), progress, label) as bar:
+        start = time.perf_counter()
+        first = _run_batch(parcel, tasks[:1])
+        affordable = int(_BATCH_SECONDS / max(time.perf_counter() - start, 1e-6))
+        size = max(1, min(affordable, len(tasks) // (4 * effective_n_jobs(n_jobs))))
+        bar.update()
+        yield first
+        with closing(_dispatch(parcel, tasks[1:], size, n_jobs)) as batches:
+            for batch in batches:
+                bar.update(len(batch))
+                yield batch
+
+
+def _dispatch(parcel: _Parcel, tasks: Sequence[int], size: int, n_jobs: int) -> Any:
+    """Run batches, and start the unfinished ones again if a worker is lost."""
+    waiting = {tasks[start]: tasks[start : start + size] for start in range(0, len(tasks), size)}
+    for attempt in range(1, _ATTEMPTS + 1):
+        parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
+        batches = parallel(delayed(_run_batch)(parcel, batch) for batch in list(waiting.values()))
+        try:
+            for batch in batches:
+                del waiting[batch[0][0]]
+                yield batch
+            return
+        except Exception as error:
+            lost = isinstance(error, BrokenExecutor | CancelledError)
+            if attempt == _ATTEMPTS or not (lost or type(error).__name__ == "KilledWorker"):
+                raise
+            warn("A worker was lost, and its tasks are being run again.", ConvergenceWarning)
+        finally:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # joblib remarks on the tasks that this cancels
+                batches.close()
+
+
+def _progress_bar(total: int, progress: bool | None, label: str) -> Any:
+    in_notebook = "ipykernel" in sys.modules
+    if in_notebook and find_spec("ipywidgets"):
+        from tqdm.notebook import tqdm
+    else:
+        from tqdm import tqdm
+    watched = in_notebook or bool(sys.stderr and sys.stderr.isatty())
+    return tqdm(
+        total=total,
+        desc=label,
+        disable=not (watched if progress is None else progress),
+        delay=_QUIET_SECONDS if progress is None else 0,
+    )

@@ -1,0 +1,137 @@
+"""Confidence sets, which need not be intervals."""
+
+import math
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from fortproxy._results import plots
+from fortproxy._results.tables import Number, Panel, Table, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MEANINGS = {
+    "interval": "",
+    "empty": "The set is empty: the data reject the model at every value of the effect. Gamma may "
+    "be too high, an outcome proxy invalid, or the outcome bridge of the wrong form.",
+    "disjoint": "The set is disjoint: the data allow separate ranges and reject the values "
+    "between. Report all of them.",
+    "unbounded": "The set is unbounded: the proxies are too weak to rule out arbitrarily large "
+    "effects. No bounded interval would be honest under these assumptions alone.",
+}
+
+
+def _describe(intervals: list[tuple[float, float]], form: str) -> str:
+    text = " or ".join(f"[{low:{form}}, {high:{form}}]" for low, high in intervals)
+    return text.replace("[-inf", "(-inf").replace("inf]", "inf)") or "empty"
+
+
+class ConfidenceSet:
+    """The values of the average effect that a test does not reject. Use ``value in conf_set``.
+
+    Attributes
+    ----------
+    intervals : list of (float, float)
+        Disjoint and in order. The list may be empty, and its outer ends infinite.
+    alpha : float
+        One minus the confidence level.
+    """
+
+    _name = "Anderson-Rubin"
+
+    def __init__(self, intervals: list[tuple[float, float]], alpha: float) -> None:
+        self.intervals, self.alpha = intervals, alpha
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= value <= high for low, high in self.intervals)
+
+    @property
+    def width(self) -> float:
+        """The total length of the intervals."""
+        return float(sum(high - low for low, high in self.intervals))
+
+    @property
+    def kind(self) -> str:
+        """One of "interval", "disjoint", "unbounded" and "empty"."""
+        if math.isinf(self.width):
+            return "unbounded"
+        return {0: "empty", 1: "interval"}.get(len(self.intervals), "disjoint")
+
+    def _sentences(self) -> list[str]:
+        level = f"{100 * (1 - self.alpha):g}%"
+        first = f"{level} {self._name} confidence set: {_describe(self.intervals, '.4g')}"
+        return [sentence for sentence in (first, _MEANINGS[self.kind]) if sentence]
+
+    def __repr__(self) -> str:
+        return "\n".join(self._sentences())
+
+
+class UnionConfidenceSet(ConfidenceSet):
+    """The union of the sets that each take one subset of the candidates as valid.
+
+    Attributes
+    ----------
+    subsets : DataFrame
+        For each subset: the continuously updated GMM `estimate`; its set's `intervals` and their
+        outer ends `lower` and `upper`; `strength`, the Cragg-Donald F; Hansen's test in
+        `j_statistic`, `j_df` and `j_pvalue`; `rejected`, true if its set is empty; and its
+        `candidates` as a tuple.
+    """
+
+    _name = "union"
+
+    def __init__(
+        self, intervals: list[tuple[float, float]], alpha: float, subsets: pd.DataFrame
+    ) -> None:
+        super().__init__(intervals, alpha)
+        self.subsets = subsets
+
+    @property
+    def rejected_candidates(self) -> list[str]:
+        """The candidates that are in no subset which the data allow."""
+        table = self.subsets
+        allowed = {name for subset in table.candidates[~table.rejected] for name in subset}
+        names = dict.fromkeys(name for subset in table.candidates for name in subset)
+        return [name for name in names if name not in allowed]
+
+    def _sentences(self) -> list[str]:
+        count = f"The data reject {self.subsets.rejected.sum()} of {len(self.subsets)} subset(s)"
+        if self.intervals and (names := self.rejected_candidates):
+            count += f", among them all that take {' or '.join(names)} as valid"
+        return [*super()._sentences(), f"{count}."]
+
+    def summary(self, digits: int = 3) -> Table:
+        """Each subset's estimate, strength, test and set as a printable table.
+
+        Parameters
+        ----------
+        digits : int
+            Decimals of the estimates.
+        """
+        rows = [
+            [
+                row.Index,
+                number(row.estimate, digits),
+                number(row.strength, 1),
+                number(row.j_pvalue, 3),
+                Number(_describe(row.intervals, f".{digits}f")),
+            ]
+            for row in self.subsets.itertuples()
+        ]
+        header = ["Taken as valid", "Estimate", "F", "J p-value", "Confidence set"]
+        return Table("Subsets of the candidates", [Panel(header, rows)], self._sentences())
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each subset's set as a forest plot, over the union.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plots.forest(self.subsets, self.intervals, ax)

@@ -1,0 +1,47 @@
+"""The heading of a fit's summary."""
+
+import textwrap
+
+from fortproxy._results.record import Record
+from fortproxy._results.tables import Panel
+
+TITLES = {
+    "FortifiedProximal": "Fortified proximal estimates of the average treatment effect",
+    "Proximal": "Proximal estimates of the average treatment effect",
+    "DoublyRobust": "Doubly robust estimates of the average treatment effect",
+}
+_VALUE_WIDTH = 58
+
+
+def describe_covariance(record: Record) -> str:
+    """How the standard errors were computed."""
+    n_clusters, bootstrap = record.description.n_clusters, record.bootstrap
+    parts = ["sandwich"]
+    if bootstrap is not None:
+        parts = ["bootstrap", f"{len(bootstrap.draws)} draws"]
+        parts += [f"{100 * bootstrap.trim:g}% trimmed"] if bootstrap.trim else []
+    return ", ".join(parts + ([f"{n_clusters} clusters"] if n_clusters else []))
+
+
+def heading(record: Record) -> Panel:
+    """The roles, the rows and the settings."""
+    about, settings = record.description, record.description.settings
+    entries = {"Outcome": about.outcome, "Treatment": f"{about.treatment} = {about.treated}"}
+    for role, names in about.roles.items():
+        entries[role.replace("_", " ").capitalize()] = ", ".join(names) or "none"
+    if "gamma" in settings:
+        entries["Valid proxies"] = f"at least gamma = {settings['gamma']} of K = {settings['K']}"
+        entries["Link, projection"] = f"{settings['link']}, {settings['projection']}"
+    if "family" in settings:
+        entries["Outcome family"] = settings["family"]
+    entries["Rows"] = (
+        f"{about.nobs} used ({about.n_treated} treated), {about.n_dropped} dropped"
+        + (", weighted" if about.weighted else "")
+    )
+    entries["Covariance type"] = describe_covariance(record)
+    rows = [
+        ["" if position else f"{key}:", line]
+        for key, value in entries.items()
+        for position, line in enumerate(textwrap.wrap(value, _VALUE_WIDTH))
+    ]
+    return Panel(None, rows, "ll")
