@@ -35,7 +35,7 @@ class GLMScores:
                 fit = self._model.fit(tol=1e-13, rtol=1e-13, scale=1.0, wls_method="qr")
             except (ValueError, np.linalg.LinAlgError) as error:
                 raise EstimationError(f"The {name} could not be fitted: {error}") from None
-        self.params, self.mean = fit.params, fit.mu
+            self.params, self.mean = fit.params, fit.mu
         self.certain = np.zeros(len(response), dtype=bool)
         if isinstance(family, families.Binomial):
             self.certain = np.minimum(self.mean, 1 - self.mean) < _CERTAIN

@@ -211,8 +211,12 @@ def give_alerts(alerts: dict[str, str]) -> None:
 
 
 def dropped_note(what: str, terms: list[Term], positions: Any) -> list[str]:
-    """A note that names the constant or collinear terms at these positions, if there are any."""
-    names = [label_of(terms[position]) for position in positions]
+    """A note that names the constant or collinear terms at these positions, if there are any.
+
+    A term that the user wrote and the package also added, centred, is no loss.
+    """
+    labels = [sorted(atom.label for atom in term) for term in terms] if len(positions) else []
+    names = [label_of(terms[k]) for k in positions if labels[k] not in labels[:k]]
     more = f" and {len(names) - 8} more" if len(names) > 8 else ""
     note = f"Dropped from {what} as constant or collinear: {', '.join(names[:8])}{more}."
     return [note] if names else []
