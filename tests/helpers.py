@@ -1,0 +1,53 @@
+"""Models on the paper's design, and slow, obvious versions of the estimators."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+
+import fortproxy as fp
+
+ROLES = {"outcome_proxies": "w", "treatment_proxies": "z1 + z2", "covariates": "x"}
+
+
+def fortified(data, formula="y ~ a", **options):
+    return fp.FortifiedProximal.from_formula(formula, data, **{**ROLES, "gamma": 1, **options})
+
+
+def proximal(data, formula="y ~ a", **options):
+    return fp.Proximal.from_formula(formula, data, **{**ROLES, **options})
+
+
+def doubly_robust(data, formula="y ~ a", **options):
+    """Takes the same roles as the others, and adjusts for them all."""
+    roles = [options.pop(role, default) for role, default in ROLES.items()]
+    if all(isinstance(role, str) for role in roles):
+        covariates = " + ".join(roles)
+    else:
+        covariates = [name for role in roles for name in role]
+    return fp.DoublyRobust.from_formula(formula, data, covariates=covariates, **options)
+
+
+MODELS = [fortified, proximal, doubly_robust]
+
+
+def assert_same(left, right, tolerance=1e-8):
+    np.testing.assert_allclose(left.params, right.params, rtol=tolerance)
+    np.testing.assert_allclose(left.bse, right.bse, rtol=tolerance)
+
+
+def columns(data, *terms):
+    """Products of columns, each written as "a z1"; the empty string is the intercept."""
+    return np.column_stack([data[term.split()].astype(float).prod(axis=1) for term in terms])
+
+
+def product_names(names, orders):
+    return [" ".join(subset) for k in orders for subset in itertools.combinations(names, k)]
+
+
+def residual(values, basis):
+    return values - basis @ np.linalg.lstsq(basis, values, rcond=None)[0]
+
+
+def with_group(data, levels=("p", "q", "r"), seed=0):
+    return data.assign(g=pd.Series(np.random.default_rng(seed).choice(levels, len(data))))

@@ -1,0 +1,114 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import fortproxy as fp
+from tests.helpers import assert_same, doubly_robust, fortified
+
+
+@pytest.fixture
+def two_proxies(data):
+    second = np.random.default_rng(0).normal(data.w, 0.2)
+    return data.assign(v=np.where(data.index < 10, np.nan, second))
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(600) % 50])
+def test_gamma_path_and_its_test(data, groups):
+    path = fortified(data).gamma_path(groups=groups)
+    one, two = (fortified(data, gamma=gamma).fit(groups=groups) for gamma in (1, 2))
+    assert_same(path.results[2], two)
+    sums = (
+        (one.influence.fPMR - two.influence.fPMR)
+        .groupby(data.index if groups is None else groups)
+        .sum()
+    )
+    test = path.agreement_test()
+    assert (test.statistic, test.df) == pytest.approx(
+        ((one.ate - two.ate) ** 2 * 600**2 / (sums**2).sum(), 1)
+    )
+    frame = path.to_frame().set_index(["gamma", "estimator"])
+    assert frame.estimate[1, "fPMR"] == one.ate and len(frame) == 6
+
+
+def test_the_test_rejects_a_gamma_that_is_too_high():
+    data = fp.datasets.make_latent_class(10_000, 0, n_candidates=5)
+    model = fortified(data, treatment_proxies=[f"z{k}" for k in range(1, 6)])
+    assert model.gamma_path([3, 4]).agreement_test().pvalue > 0.01
+    assert model.gamma_path([4, 5]).agreement_test().pvalue < 0.001
+
+
+def test_path_prints_as_table_3(data):
+    naive = doubly_robust(data).fit()
+    table = fortified(data).gamma_path().summary(others={"Naive": naive}).to_frame()
+    assert table.index.tolist() == ["1", "2", "Naive"]
+    low, high = naive.conf_int().loc["DR"]
+    assert table.fPMR["Naive"] == f"{naive.ate:.2f} ({low:.2f}, {high:.2f})"
+
+
+def test_default_steps_that_cannot_be_fitted_are_reported(data):
+    model = fortified(data, residual="x + z2")
+    with pytest.warns(fp.FortproxyWarning, match="gamma = 2 was not fitted"):
+        path = model.gamma_path()
+    assert list(path.results) == [1] and "was not fitted" in str(path)
+    with pytest.raises(ValueError, match="of residual"):
+        model.gamma_path([2])
+
+
+def test_outcome_proxy_path_keeps_the_rows(two_proxies):
+    model = fortified(two_proxies, outcome_proxies="w + v", outcome_bridge="a + w + v + a:x")
+    with pytest.warns(fp.WeakProxyWarning, match="outcome_proxies = w, v") as caught:
+        path = model.outcome_proxy_path()
+    assert len(caught) == 1 and list(path.results) == ["w, v", "w", "v"]
+    assert_same(
+        path.results["w"], fortified(two_proxies.iloc[10:], outcome_bridge="a + w + a:x").fit()
+    )
+    assert path.agreement_test().df == 2
+    with pytest.raises(ValueError, match="must name some of"):
+        model.outcome_proxy_path([["x"]])
+    with pytest.raises(ValueError, match="at least two"):
+        fortified(two_proxies).outcome_proxy_path()
+
+
+def drawn(plot):
+    ax = Figure().subplots()
+    assert plot(ax=ax) is ax
+    ax.figure.canvas.draw()
+    return ax, {line.get_label(): line for line in ax.lines}
+
+
+def test_path_plot_marks_the_weak_fits(two_proxies):
+    path = fortified(two_proxies, outcome_proxies="w + v").outcome_proxy_path()
+    _, lines = drawn(path.plot)
+    assert lines["weak"].get_ydata().tolist() == [path.results["w, v"].ate]
+    assert len(lines["well identified"].get_ydata()) == 2
+
+
+def test_other_plots(data):
+    result = fortified(data.rename(columns={"x": "$x^$"}), covariates=["$x^$"]).fit(
+        cov_type="bootstrap", n_boot=30, seed=0
+    )
+    _, lines = drawn(result.plot_balance)
+    assert sorted(lines["before weighting"].get_xdata()) == sorted(
+        result.diagnostics.balance.before
+    )
+    ax, lines = drawn(result.plot_bootstrap)
+    assert sum(bar.get_height() for bar in ax.patches) == 30
+    assert lines["estimate"].get_xdata()[0] == result.ate
+    ax, _ = drawn(result.union_conf_set().plot)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["z1", "z2"]
+
+
+def test_matplotlib_loads_only_to_plot():
+    code = """
+import sys, fortproxy as fp
+data = fp.datasets.make_invalid_proxy(seed=0)
+fit = fp.Proximal.from_formula("y ~ a", data, outcome_proxies="w", treatment_proxies="z1").fit()
+str(fit.summary())
+assert "matplotlib" not in sys.modules
+fit.plot_balance()
+assert "matplotlib" in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)

@@ -1,0 +1,128 @@
+import csv
+import io
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import maketables
+import pytest
+from stargazer.stargazer import Stargazer
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.summary2 import summary_col
+
+import fortproxy as fp
+from tests.helpers import doubly_robust, fortified
+
+AWKWARD = r"=a_b % & # $ {c} ~ ^ \d <i> [e] |f| * é " + "\u03b3 \u2265"
+
+
+@pytest.fixture
+def fits(data):
+    return {"Fortified": fortified(data).fit(), "Naive": doubly_robust(data).fit()}
+
+
+@pytest.fixture
+def awkward(data):
+    fit = fortified(data.rename(columns={"x": AWKWARD}), covariates=[AWKWARD]).fit()
+    table = fp.compare(
+        {AWKWARD: fit}, labels={"fPOR": "[" + AWKWARD}, stars=True, title=AWKWARD, notes=AWKWARD
+    )
+    return [table, fit.summary(), fit.treatment_bridge.summary(), fit.union_conf_set().summary()]
+
+
+def test_compare(fits):
+    frame, fit = fp.compare(fits, digits=2).to_frame(), fits["Fortified"]
+    assert frame.columns.tolist() == ["Fortified", "Naive"]
+    assert frame.Fortified.iloc[4:6].tolist() == [f"{fit.ate:.2f}", f"({fit.ate_se:.2f})"]
+    assert frame.loc[["n", "K", "gamma"]].to_numpy().tolist() == [
+        ["600", "600"],
+        ["2", ""],
+        ["1", ""],
+    ]
+    assert frame.Fortified["Strength"] == f"{fit.diagnostics.strength:.1f}"
+
+
+def test_compare_options(fits):
+    table = fp.compare(
+        fits,
+        estimators="ATE",
+        show="ci",
+        alpha=0.1,
+        stars=True,
+        labels={"ATE": "Effect"},
+        notes="Mine.",
+    )
+    low, high = fits["Naive"].conf_int(0.1).loc["DR"]
+    assert table.to_frame().Naive.iloc[:2].to_dict() == {
+        "Effect": f"{fits['Naive'].ate:.3f}***",
+        "": f"({low:.3f}, {high:.3f})",
+    }
+    assert table.notes[0].startswith("90% confidence") and table.notes[-1] == "Mine."
+    for options, message in [
+        ({"estimators": "PDR"}, "No fit has"),
+        ({"show": "t"}, "show must"),
+        ({"labels": {"fPRM": ""}}, "no row or column"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fp.compare(fits, **options)
+    with pytest.raises(ValueError, match="model.fit"):
+        fp.compare({"text": "fit"})
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_latex_compiles(awkward, tmp_path):
+    body = "\n".join(table.as_latex() for table in awkward)
+    source = (
+        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
+    )
+    (tmp_path / "t.tex").write_text(source, encoding="utf-8")
+    run = subprocess.run(
+        ["pdflatex", "-halt-on-error", "t.tex"],
+        cwd=tmp_path,
+        capture_output=True,
+        stdin=subprocess.DEVNULL,
+    )
+    assert run.returncode == 0, run.stdout[-800:]
+
+
+def test_latex_escapes(awkward):
+    escaped = r"=a\_b \% \& \# \$ \{c\} \textasciitilde{} \textasciicircum{} \textbackslash{}d"
+    assert all(escaped in table.as_latex() for table in awkward[:3])
+
+
+def test_html_keeps_labels_as_text(awkward):
+    class Reader(HTMLParser):
+        text = ""
+
+        def handle_starttag(self, tag, attrs):
+            assert tag != "i"
+
+        def handle_data(self, data):
+            self.text += data
+
+    reader = Reader()
+    reader.feed(awkward[0]._repr_html_())
+    assert reader.text.count(AWKWARD) == 4
+
+
+def test_csv_and_markdown(awkward, data):
+    rows = list(csv.reader(io.StringIO(awkward[0].as_csv())))
+    assert rows[1] == ["", "'" + AWKWARD]
+    negative = fp.compare([fortified(data, treated=0).fit()]).as_csv()
+    assert "fPMR,-" in negative
+    lines = [line for line in awkward[0].as_markdown().splitlines() if line.startswith("|")]
+    assert {line.replace(r"\|", "").count("|") for line in lines} == {3}
+
+
+def test_other_table_tools(fits):
+    results = list(fits.values())
+    estimate, error = f"{results[0].ate:.3f}", f"({results[0].ate_se:.3f})"
+    for text in (
+        str(summary_col(results, float_format="%.3f", stars=True)),
+        Stargazer(results).render_latex(),
+        Stargazer(results).render_html(),
+        maketables.ETable(results).make(type="tex"),
+    ):
+        assert all(part in text for part in ("fPMR", "DR", estimate, error))
+    assert isinstance(results[0].summary(), Summary)
+    assert "fPMR" in results[0].summary().tables[1].as_text()
