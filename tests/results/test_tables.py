@@ -65,7 +65,7 @@ def test_compare_options(fits):
     ]:
         with pytest.raises(ValueError, match=message):
             fp.compare(fits, **options)
-    with pytest.raises(ValueError, match="model.fit"):
+    with pytest.raises(ValueError, match="fortproxy results"):
         fp.compare({"text": "fit"})
 
 

@@ -1,0 +1,256 @@
+"""Speed and memory as ratios to peers, measured side by side with the same threads allowed."""
+
+import itertools
+import platform
+import statistics
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+
+import numpy as np
+from linearmodels.iv import IV2SLS
+from report import arguments, publish, run_parts
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import fortproxy as fp
+from fortproxy._design.terms import TermTable, matrix_of
+from fortproxy._inference.bootstrap import Replicate
+from fortproxy._linalg.sample import Sample
+from fortproxy._linalg.span import Span
+
+warnings.simplefilter("ignore", fp.WeakProxyWarning)
+
+
+def seconds(*works, rounds=7):
+    """The median time of each, taken in turns so that all meet the same disturbances."""
+    times = [[] for _ in works]
+    for _ in range(rounds):
+        for work, taken in zip(works, times, strict=True):
+            time.sleep(0.2)  # lets the last one's BLAS threads stop spinning
+            start = time.perf_counter()
+            work()
+            taken.append(time.perf_counter() - start)
+    return [statistics.median(taken) for taken in times]
+
+
+def peak_bytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def simulated(data, **options):
+    roles = {"outcome_proxies": "w", "treatment_proxies": "z1 + z2", "covariates": "x"}
+    return fp.FortifiedProximal.from_formula("y ~ a", data, **roles, gamma=1, **options)
+
+
+def on_rhc(data, gamma=4):
+    return fp.FortifiedProximal.from_formula(
+        "t3d30 ~ rhc", data, **data.attrs["roles"], gamma=gamma
+    )
+
+
+def peer_of(model):
+    """One IV2SLS fit with robust errors, on ready-made matrices of the model's own columns."""
+    design = model._specification.design
+    groups = [[(design.treatment,), *design.basis], design.proxies, design.instruments[1:]]
+    matrices = [matrix_of(terms, design.n_rows).T for terms in groups]
+    for matrix in matrices:  # linearmodels refuses columns of very different sizes as collinear
+        matrix /= np.sqrt((matrix**2).mean(axis=0))
+
+    def peer():
+        fit = IV2SLS(design.outcome.values, *matrices).fit(cov_type="robust")
+        return fit.params.iloc[0] / design.treatment.values.mean() ** 0.5, fit.std_errors
+
+    assert np.isclose(peer()[0], model.fit("fPOR").ate, rtol=1e-6)
+    return peer
+
+
+def replicates(model, count):
+    """The work of `count` bootstrap replicates, as a worker does it."""
+    job = Replicate(model._refit(model.fit()._record), model._dataset.n_rows, None, 0)
+
+    def work():
+        with threadpool_limits(1):
+            assert not any(isinstance(job(number), str) for number in range(count))
+
+    return job, work
+
+
+def bare_grams(job, count):
+    """Only the weighted Gram matrix of the same columns, over the rows drawn."""
+    basis, draws = job.refit.source.basis, [job.counts(number) for number in range(count)]
+
+    def work():
+        with threadpool_limits(1):
+            for counts in draws:
+                rows = basis[counts > 0]
+                rows *= np.sqrt(counts[counts > 0])[:, None]
+                rows.T @ rows
+
+    return work
+
+
+def projections(model):
+    """The instruments' residuals: in closed form, and by the literal loop to within 1e-6."""
+    design = model._specification.design
+
+    def closed_form():
+        table = TermTable(design.basis + design.instruments, design.n_rows)
+        sample = Sample(table, np.ones(design.n_rows), len(design.basis))
+        span = Span(sample, table.positions(design.instruments), sample.depth)
+        return sample.combine(span.loadings(span.triangle)).T
+
+    start, limit = matrix_of(design.instruments, design.n_rows).T, closed_form()
+    subsets = itertools.combinations(design.candidates, design.max_invalid)
+    bases = [[t for t in design.basis if design.candidates_in(t) <= set(s)] for s in subsets]
+    bases = [matrix_of(terms, design.n_rows).T for terms in bases]
+    bases = [basis / np.linalg.norm(basis, axis=0) for basis in bases]
+
+    def literal():
+        values = start
+        while (np.linalg.norm(values - limit, axis=0) > 1e-6 * np.linalg.norm(start, axis=0)).any():
+            for basis in bases:
+                values = values - basis @ np.linalg.lstsq(basis, values, rcond=None)[0]
+
+    return closed_form, literal
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
+
+
+def show(value, unit):
+    if unit == "bytes":
+        return f"{value / 1e6:,.0f} MB"
+    return f"{value:.2f} s" if value >= 1 else f"{1000 * value:.3g} ms"
+
+
+def faster(work, ours, other, target):
+    ratio = other / ours
+    verdict = "met" if ratio >= target else "**missed**"
+    return [work, show(ours, "s"), show(other, "s"), f"{ratio:.1f} x faster", f"{target}", verdict]
+
+
+def within(work, ours, other, target, unit="s"):
+    ratio = ours / other
+    verdict = "met" if ratio <= target else "**missed**"
+    return [work, show(ours, unit), show(other, unit), f"{ratio:.2f} x", f"{target}", verdict]
+
+
+def rhc_rows():
+    data = fp.datasets.load_rhc()
+    model = on_rhc(data)
+    result, (job, replicate) = model.fit(), replicates(model, 40)
+    works = [lambda: on_rhc(data).fit(), peer_of(model), replicate, bare_grams(job, 40)]
+    fit, peer, replicate, gram, union = seconds(*works, result.union_conf_set)
+    yield faster("RHC, gamma = 4: a fit, against the peer", fit, peer, 3)
+    yield faster("RHC: a linear replicate, against the peer", replicate / 40, peer, 50)
+    yield within("RHC: a linear replicate, against its Gram matrix", replicate / 40, gram / 40, 2)
+    yield within("RHC: the union set, against a fit", union, fit, 2)
+
+
+def projection_rows():
+    closed_form, literal = projections(on_rhc(fp.datasets.load_rhc()))
+    times = seconds(closed_form) + seconds(literal, rounds=1)
+    yield faster("RHC: the projection, against literal ACE", *times, 100)
+
+
+def size_rows():
+    small, large = (fp.datasets.make_invalid_proxy(n, 0) for n in (10**5, 10**6))
+    works = [
+        lambda: simulated(large).fit(),
+        peer_of(simulated(large)),
+        lambda: simulated(small).fit(),
+    ]
+    (fit, peer, tenth), memory = seconds(*works, rounds=5), [peak_bytes(work) for work in works]
+    yield faster("n = 1,000,000: a fit, against the peer", fit, peer, 5)
+    yield within("n = 1,000,000: peak memory, against the peer", memory[0], memory[1], 0.5, "bytes")
+    yield within("n = 1,000,000 against 100,000: time", fit, tenth, 12)
+    yield within("n = 1,000,000 against 100,000: peak memory", memory[0], memory[2], 12, "bytes")
+    huge = fp.datasets.make_invalid_proxy(10**7, 0)
+    times = seconds(lambda: simulated(huge).fit(), works[0], rounds=3)
+    yield within("n = 10,000,000 against 1,000,000: time", *times, 12)
+    whole = 1024 * int(subprocess.check_output([sys.executable, __file__, "huge"]))
+    yield within("n = 10,000,000: the whole process, against 6 GB", whole, 6e9, 1, "bytes")
+
+
+def fit_huge():
+    simulated(fp.datasets.make_invalid_proxy(10**7, 0)).fit()
+    with open("/proc/self/status") as status:
+        print(next(line.split()[1] for line in status if line.startswith("VmHWM")))
+
+
+def replicate_rows():
+    data = fp.datasets.make_invalid_proxy(3000, 0)
+    works = [replicates(simulated(data, link=link), 200)[1] for link in ("exp", "linear")]
+    exponential, linear = seconds(*works)
+    yield within(
+        "n = 3000: an exp replicate, against a linear one", exponential / 200, linear / 200, 10
+    )
+
+
+def worker_rows():
+    model = on_rhc(fp.datasets.load_rhc())
+    works = [
+        lambda jobs=jobs: model.fit(
+            cov_type="bootstrap", n_boot=3000, seed=0, n_jobs=jobs, progress=False
+        )
+        for jobs in (2, 1)
+    ]
+    yield faster(
+        "RHC, 3000 draws: two workers with their start-up, against one",
+        *seconds(*works, rounds=1),
+        1.7,
+    )
+
+
+def import_rows():
+    works = [
+        lambda name=name: python(f"import {name}") for name in ("fortproxy", "statsmodels.api")
+    ]
+    yield within("`import fortproxy`, against `import statsmodels.api`", *seconds(*works), 1.2)
+
+
+GROUPS = [rhc_rows, projection_rows, size_rows, replicate_rows, worker_rows, import_rows]
+
+
+def targets(options):
+    rows = [row for group in GROUPS for row in group()]
+    publish(options, "speed", ["work", "ours", "other", "ratio", "target", ""], rows)
+    threads = max(pool["num_threads"] for pool in threadpool_info())
+    print(f"\n{platform.machine()}, {threads} BLAS threads, Python {platform.python_version()}")
+
+
+def growth(options):
+    rows = []
+    for n, k, gamma in [
+        (10**4, 4, 3),
+        (10**5, 4, 3),
+        (10**6, 4, 3),
+        (10**4, 8, 7),
+        (10**4, 8, 4),
+        (10**4, 10, 5),
+        (10**4, 12, 6),
+    ]:
+        data = fp.datasets.make_linear_gaussian(n, 0, n_candidates=k)
+        roles = {"outcome_proxies": "w", "treatment_proxies": data.columns[3:-1], "covariates": "x"}
+
+        def build(data=data, roles=roles, gamma=gamma):
+            return fp.FortifiedProximal.from_formula("y ~ a", data, **roles, gamma=gamma)
+
+        fit, replicate = seconds(lambda: build().fit(), replicates(build(), 3)[1], rounds=3)
+        width = build()._system.sample.table.n_columns
+        rows.append([f"{n:,}", k, gamma, width, show(fit, "s"), show(replicate / 3, "s")])
+    publish(options, "growth", ["n", "K", "gamma", "columns", "fit", "linear replicate"], rows)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["huge"]:
+        fit_huge()
+    else:
+        run_parts(arguments(__doc__), {"targets": targets, "growth": growth})
