@@ -26,6 +26,7 @@ from fortproxy._typing import Array
 
 LINKS = ("linear", "exp", "exp-signed")
 ROWS_PER_EXTRA_INSTRUMENT = 100
+_MAX_CROSS_PRODUCTS = 50
 _NO_PROXY = {"outcome_proxies": "it must be a function of Z, A and X alone"}
 _NO_CANDIDATE = {"treatment_proxies": "it must be a function of W, A and X alone"}
 _ONLY_Z_AND_X = dict.fromkeys(
@@ -126,10 +127,38 @@ class ProximalDesign:
             and (rest := tuple(a for a in term if a.arms is None and not self.has_proxy((a,))))
         )
 
+    def curvature(self) -> list[Term]:
+        """Second-order terms that an exact projection would remove and a linear one does not.
+
+        They are the squares of the numeric covariates and, if any candidate may be invalid, of the
+        candidates; and, while they are few, the products of a covariate with another of those.
+        """
+
+        def numeric(terms: list[Term]) -> list[Term]:
+            return [t for t in terms if len(t) == 1 and t[0].values.dtype == float and _bends(t[0])]
+
+        covariates = numeric(self.covariates)
+        variables = covariates + (numeric(self.candidate_terms) if self.max_invalid else [])
+        squares = [term + term for term in variables]
+        if len(covariates) * len(variables) <= _MAX_CROSS_PRODUCTS:
+            squares = distinct(squares, crossed(covariates, variables))
+        return squares[: min(self.n_rows // 10, MAX_COLUMNS // 10)]
+
+    def fits_union(self) -> bool:
+        """Whether every subset of gamma candidates has as many columns as the outcome proxies."""
+        narrowest = sorted(map(len, self.candidates.values()))[: self.gamma]
+        return sum(narrowest) >= len(self.proxies)
+
     def with_bridge_terms(self, instruments: list[Term]) -> list[Term]:
         """Extend instruments to h: its terms without W, and each instrument times a modifier."""
         own = [term for term in self.outcome_bridge if not self.has_proxy(term)]
         return distinct(instruments, own, crossed(instruments, self.modifiers()))
+
+
+def _bends(atom: Atom) -> bool:
+    """Whether an atom takes more than two values, so that its square is something new."""
+    others = atom.values[atom.values != atom.values[0]]
+    return bool(len(others)) and bool((others != others[0]).any())
 
 
 def build_design(
@@ -211,10 +240,7 @@ def _set_outcome_bridge(design: ProximalDesign, dataset: Dataset) -> list[Term]:
             "would be zero by construction. Add it."
         )
     if not any(map(design.has_proxy, terms)):
-        dataset.notes.append(
-            "outcome_bridge has no outcome proxy, so it does not correct for hidden confounding."
-        )
-        warn(dataset.notes[-1])
+        _warn_of_no_proxy("outcome_bridge", dataset)
     absorbed = [term for term in terms if term and design.is_absorbed(term)]
     if absorbed:
         dataset.notes.append(
@@ -222,6 +248,13 @@ def _set_outcome_bridge(design: ProximalDesign, dataset: Dataset) -> list[Term]:
             f"function: {', '.join(map(label_of, absorbed))}."
         )
     return absorbed
+
+
+def _warn_of_no_proxy(model: str, dataset: Dataset) -> None:
+    dataset.notes.append(
+        f"{model} has no outcome proxy, so its bridge does not correct for hidden confounding."
+    )
+    warn(dataset.notes[-1])
 
 
 def _set_basis(
@@ -331,6 +364,8 @@ def _set_treatment_bridge(design: ProximalDesign, dataset: Dataset, options: Bas
             f"balance has no term in the treatment {design.treatment.name!r}, so weights of zero "
             "would solve its equations. Add it."
         )
+    if not any(map(design.has_proxy, given)):
+        _warn_of_no_proxy("balance", dataset)
     trivial = [t for t in given if not t or (options.removes_covariates and design.is_absorbed(t))]
     design.balance = [term for term in given if term not in trivial]
     if names := [label_of(term) for term in trivial if term]:

@@ -18,6 +18,7 @@ class Layout:
 
     `signed_index` holds the terms of (2A - 1) q under the linear link, and the derivatives of
     that at t = 0 under the exponential one. `mapped` lists the terms at the table's end.
+    `curvature` serves a diagnostic only, so a resample does without it.
     """
 
     outcome: int
@@ -32,7 +33,14 @@ class Layout:
     signed_index: Array
     balance: Array
     balance_contrasts: Array
+    curvature: Array
     mapped: list[Term]
+
+    @property
+    def n_estimating(self) -> int:
+        """How many leading columns the estimates depend on."""
+        groups = (v for name, v in vars(self).items() if name not in ("curvature", "mapped"))
+        return 1 + max(np.max(group, initial=0) for group in groups)
 
 
 def tabulate(
@@ -56,6 +64,7 @@ def tabulate(
         "index": [] if linear else design.index,
         "outcome_contrasts": design.contrasts(design.outcome_bridge),
         "balance_contrasts": design.contrasts(design.balance),
+        "curvature": design.curvature() if isinstance(rows, slice) else [],
     }
     to_map = []
     if mapping is not None:

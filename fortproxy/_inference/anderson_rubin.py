@@ -25,7 +25,7 @@ from fortproxy._typing import Array
 
 def robust_intervals(design: ProximalDesign, clusters: Array | None, alpha: float) -> Intervals:
     """The subvector Anderson-Rubin set with the fortified instruments."""
-    moments = _Moments(design, design.basis, design.instruments, clusters)
+    moments = _Moments(design, _controls(design), design.instruments, clusters)
     return invert([moments.problem([], design.instruments)[0]], alpha)[0].intervals
 
 
@@ -39,8 +39,9 @@ def union_intervals(
         name: crossed(terms + crossed(treatment, terms), [INTERCEPT, *design.modifiers()])
         for name, terms in design.candidates.items()
     }
-    shared = [term for term in design.basis if not design.candidates_in(term)]
-    products = [(term, names) for term in design.basis if (names := design.candidates_in(term))]
+    basis = _controls(design)
+    shared = [term for term in basis if not design.candidates_in(term)]
+    products = [(term, names) for term in basis if (names := design.candidates_in(term))]
     others = [term for term, _ in products] + [term for terms in own.values() for term in terms]
     by_arm = crossed(treatment, [INTERCEPT, *design.modifiers()])
     moments = _Moments(design, shared, others + by_arm, clusters)
@@ -72,13 +73,18 @@ def union_intervals(
     return unite([solution.intervals for solution in solutions]), table
 
 
+def _controls(design: ProximalDesign) -> list[Term]:
+    """The least-squares basis, with the terms of any formulas given to an alternating one."""
+    given = itertools.chain.from_iterable(design.regressions.values())
+    return distinct(design.basis, filter(design.is_absorbed, given))
+
+
 def _check_subsets(design: ProximalDesign, max_subsets: int) -> None:
-    narrowest = sum(sorted(map(len, design.candidates.values()))[: design.gamma])
-    if narrowest < len(design.proxies):
+    if not design.fits_union():
         raise ValueError(
-            f"The union set needs each subset of gamma = {design.gamma} candidate(s) to have as "
-            f"many columns as the outcome proxies, {len(design.proxies)}, and one has {narrowest}. "
-            "Use fewer outcome proxies or, if you believe it, a larger gamma."
+            f"gamma = {design.gamma} is too small for the union set: each subset of candidates "
+            f"needs as many columns as the outcome proxies, {len(design.proxies)}. Use "
+            "robust_conf_set(), fewer outcome proxies or, if you believe it, a larger gamma."
         )
     if (count := math.comb(len(design.candidates), design.gamma)) > max_subsets:
         raise ValueError(

@@ -40,7 +40,7 @@ class Diagnostics:
     negative_weights : float
         The share of rows with a negative weight, which the linear link allows.
     effective_sample_size : float
-        Kish's measure for the absolute weights, sampling weights included.
+        Kish's measure for the weights, sampling weights included.
     penalty : float
         The exponential bridge's lambda.
     iterations : int
@@ -93,15 +93,16 @@ class Diagnostics:
     def _sentences(self) -> list[str]:
         lines = [
             f"The {name} is {'WEAKLY' if s.weak else 'well'} identified: Cragg-Donald F = "
-            f"{s.cragg_donald:.1f}, robust F = {s.kleibergen_paap:.1f}; both should reach "
-            f"{s.threshold:.0f} with {s.n_instruments} instrument(s)."
+            f"{s.cragg_donald:.1f}, robust F = {s.kleibergen_paap:.1f}, F after curvature = "
+            f"{s.after_curvature:.1f}; each should reach {s.threshold:.0f} with "
+            f"{s.n_instruments} instrument(s)."
             for name, s in self._strengths().items()
             if s.n_endogenous
         ]
         if (test := self.overidentification) is not None and not np.isnan(test.statistic):
             verdict = "does not reject the outcome bridge"
             if test.pvalue < 0.05:
-                verdict = "REJECTS the outcome bridge, so its form or a proxy may be wrong"
+                verdict = "REJECTS the model, so gamma, a proxy or the form of h or l is wrong"
             lines.append(f"Hansen's J {verdict}: {test}.")
         if self.balance is not None and len(self.balance):
             before, after = self.balance.abs().max()
@@ -144,14 +145,16 @@ def diagnose_proximal(
     if kinds != [WEIGHTED]:
         report.outcome_strength, report.overidentification = FirstStage(
             system.outcome_terms, system.instruments
-        ).test(clusters, system.outcome_bridge.residual().loadings())
+        ).test(system.layout.curvature, clusters, system.outcome_bridge.residual().loadings())
     if kinds != [OUTCOME]:
         weights, layout, design = system.weights, system.layout, system.design
         spans = sorted([system.balance, system.signed_index], key=lambda span: span.rank)
         if isinstance(weights, ExponentialWeights):
             report.penalty, report.iterations = weights.penalty, weights.iterations
             spans = [system.movable_terms, system.signed_index]
-        report.treatment_strength, _ = FirstStage(*spans).test(clusters)
+        report.treatment_strength, _ = FirstStage(spans[0], spans[1]).test(
+            layout.curvature, clusters
+        )
         signed = system.sample.evaluate(weights.values(system.weights_depth))
         products = system.sample.mean_products(signed)
         shown = np.concatenate([layout.proxies, layout.covariates])
@@ -213,8 +216,7 @@ def _imbalance(
 
 
 def _describe_weights(report: Diagnostics, weights: Array, shares: Array) -> None:
-    sizes = np.abs(weights)
-    report.max_weight = float(sizes.max())
+    report.max_weight = float(np.abs(weights).max())
     report.negative_weights = float((weights < -1e-9).mean())
-    sizes *= shares
-    report.effective_sample_size = float(sizes.sum() ** 2 / (sizes @ sizes))
+    total = weights * shares
+    report.effective_sample_size = float(total.sum() ** 2 / (total @ total))

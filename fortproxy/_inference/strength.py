@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
+from scipy.special import chdtri
 
 from fortproxy._inference.wald import ChiSquareTest, quadratic_test
 from fortproxy._linalg.sample import Block, Sample
@@ -15,7 +16,7 @@ MIN_THRESHOLD = 10.0
 
 @dataclass(frozen=True)
 class Strength:
-    """First-stage strength of one bridge. With one outcome proxy, both statistics are F tests.
+    """First-stage strength of one bridge. With one outcome proxy, the statistics are F tests.
 
     Attributes
     ----------
@@ -24,6 +25,10 @@ class Strength:
     kleibergen_paap : float
         The Kleibergen-Paap rank Wald statistic on the same scale, robust to heteroskedasticity,
         weights and clusters. NaN if there are too few clusters to compute it.
+    after_curvature : float
+        The Cragg-Donald statistic once squares and products of the covariates, and of candidates
+        that may be invalid, are removed too. Strength that vanishes here came from the
+        projection's being linear, and not from the proxies.
     n_instruments : int
         Instruments beyond the terms that instrument themselves.
     n_endogenous : int
@@ -32,13 +37,14 @@ class Strength:
 
     cragg_donald: float
     kleibergen_paap: float
+    after_curvature: float
     n_instruments: int
     n_endogenous: int
 
     @property
     def statistic(self) -> float:
-        """The smaller of the two statistics."""
-        return float(np.minimum(self.cragg_donald, self.kleibergen_paap))
+        """The smallest of the three statistics."""
+        return float(np.min([self.cragg_donald, self.kleibergen_paap, self.after_curvature]))
 
     @property
     def threshold(self) -> float:
@@ -54,6 +60,12 @@ class Strength:
         """Whether `statistic` is below `threshold`, or could not be computed."""
         return not self.statistic >= self.threshold
 
+    @property
+    def _spurious(self) -> bool:
+        """Whether only curvature that the projection missed makes the bridge look strong."""
+        apparent = np.minimum(self.cragg_donald, self.kleibergen_paap)
+        return bool(self.weak and apparent >= max(self.threshold, 2 * self.after_curvature))
+
 
 class FirstStage:
     """The canonical correlations of some terms with their instruments.
@@ -62,7 +74,7 @@ class FirstStage:
     rank test asks whether its variable loads on the instruments that the others leave spare.
     """
 
-    def __init__(self, terms: Span, instruments: Span) -> None:
+    def __init__(self, terms: Span, instruments: Span, n_controls: int = 0) -> None:
         self._terms, self._instruments = terms, instruments
         self._sample = cast(Sample, terms.moments)
         left, correlations, right = np.linalg.svd(instruments.basis.T @ terms.basis)
@@ -70,7 +82,7 @@ class FirstStage:
         self.n_endogenous, self.n_excluded = terms.rank - n_shared, instruments.rank - n_shared
         self._correlation = correlations[-1] if instruments.rank >= terms.rank else 0.0
         self._weakest, self._spare = right[-1], left[:, terms.rank - 1 :]
-        self._dof = self._sample.n_rows - terms.depth - instruments.rank
+        self._dof = self._sample.n_rows - terms.depth - n_controls - instruments.rank
 
     @property
     def cragg_donald(self) -> float:
@@ -81,7 +93,7 @@ class FirstStage:
         return float(share / (1 - share) * self._dof / max(self.n_excluded, 1))
 
     def test(
-        self, clusters: Array | None, residual: Array | None = None
+        self, curvature: Array, clusters: Array | None, residual: Array | None = None
     ) -> tuple[Strength, ChiSquareTest | None]:
         """The strength and, given the loadings of a 2SLS residual, Hansen's J.
 
@@ -110,7 +122,19 @@ class FirstStage:
             if len(errors) > 1:
                 means = (sample.triangle @ spare[:, 1:]).T @ (sample.triangle @ errors[1])
                 overidentification = quadratic_test(means, covariances[1][1:, 1:])
-                if n_units < n_spare:
+                # The statistic cannot exceed the number of clusters, so with few it never rejects.
+                if n_units <= chdtri(n_spare - 1, 0.05):
                     overidentification = ChiSquareTest(np.nan, n_spare - 1)
-        strength = Strength(self.cragg_donald, robust, self.n_excluded, self.n_endogenous)
-        return strength, overidentification
+        statistics = self.cragg_donald, robust, self._beside(curvature)
+        return Strength(*statistics, self.n_excluded, self.n_endogenous), overidentification
+
+    def _beside(self, columns: Array) -> float:
+        """The Cragg-Donald statistic with these columns as further controls."""
+        sample, depth = self._sample, self._terms.depth
+        controls = Span(sample, columns, depth)
+        if not (controls.rank and self.n_endogenous and self._instruments.rank):
+            return self.cragg_donald
+        terms, instruments = (
+            Span(sample, span.columns, depth, controls) for span in (self._terms, self._instruments)
+        )
+        return FirstStage(terms, instruments, controls.rank).cragg_donald

@@ -5,37 +5,40 @@ its Cholesky factor loses none of the accuracy of the first QR factorisation.
 """
 
 import numpy as np
+from scipy.linalg import blas
 
 from fortproxy._linalg.factor import semidefinite_root, solve_upper
 from fortproxy._linalg.sample import Sample
 from fortproxy._typing import Array
 
-_BLOCK_ROWS = 1024
+_BLOCK_ROWS = 256
 
 
 class Reweighter:
-    """Holds a sample's orthonormal basis on the rows, and nothing else of them."""
+    """Holds an orthonormal basis, on the rows, of a sample's first `n_columns` columns."""
 
-    def __init__(self, sample: Sample) -> None:
-        self.triangle, self.lengths, self.depth = sample.triangle, sample.lengths, sample.depth
-        self.shares = sample.shares
-        square = sample.triangle[:, sample.independent]
-        self.basis = np.empty((sample.n_rows, len(square)))
+    def __init__(self, sample: Sample, n_columns: int) -> None:
+        columns = sample.independent[: sample.rank_of_first(n_columns)]
+        self.triangle = np.asfortranarray(sample.triangle[: len(columns), :n_columns])
+        self.lengths, self.depth, self.shares = sample.lengths, sample.depth, sample.shares
+        square = self.triangle[:, columns]
+        self.basis = np.empty((sample.n_rows, len(columns)))
         for block in sample.blocks():
-            columns = block.table[sample.independent]
-            self.basis[block.where] = solve_upper(square, columns, transpose=True).T
+            self.basis[block.where] = solve_upper(square, block.table[columns], transpose=True).T
 
     def gram(self, counts: Array) -> Array:
-        """The weighted Gram matrix of the basis, with each row counted so many times."""
+        """The upper half of the basis's weighted Gram matrix, with rows counted so many times."""
         drawn = np.flatnonzero(counts)
         weights = counts[drawn] * self.shares[drawn]
         roots = np.sqrt(weights / weights.sum())
-        gram = np.zeros((self.basis.shape[1],) * 2)
-        step = max(_BLOCK_ROWS, 2**16 // len(gram))
+        width = self.basis.shape[1]
+        gram, step = np.zeros((width, width), order="F"), max(_BLOCK_ROWS, 2**16 // width)
+        buffer = np.empty((min(step, len(drawn)), width))
         for start in range(0, len(drawn), step):
-            rows = self.basis.take(drawn[start : start + step], axis=0)
+            chosen = drawn[start : start + step]
+            rows = self.basis.take(chosen, axis=0, out=buffer[: len(chosen)], mode="clip")
             rows *= roots[start : start + step, None]
-            gram += rows.T @ rows
+            blas.dsyrk(1.0, rows.T, 1.0, gram, overwrite_c=True)
         return gram
 
 

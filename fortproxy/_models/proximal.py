@@ -131,7 +131,9 @@ class ProximalModel(Model):
         assert system is not None
         linear = specification.design.link == "linear" or record.kinds == [OUTCOME]
         if linear and isinstance(specification.projection, LeastSquares):
-            return RefitMoments(Reweighter(system.sample), system.layout, record.kinds)
+            return RefitMoments(
+                Reweighter(system.sample, system.layout.n_estimating), system.layout, record.kinds
+            )
         return RefitRows(specification, record.kinds, record.diagnostics.converged)
 
     def outcome_proxy_path(

@@ -4,9 +4,11 @@ import numpy as np
 
 from fortproxy._design.dataset import Dataset
 from fortproxy._design.prediction import Predictor
+from fortproxy._design.proximal import ProximalDesign
 from fortproxy._design.terms import TermTable, name_of
 from fortproxy._equations.proximal import OUTCOME, ROBUST, WEIGHTED, System
 from fortproxy._equations.stack import Equations, Stack
+from fortproxy._inference.diagnostics import Diagnostics
 from fortproxy._inference.wald import sandwich
 from fortproxy._linalg.span import Span
 from fortproxy._models.base import dropped_note
@@ -44,6 +46,7 @@ def add_bridges(record: Record, system: System, stack: Stack | None, dataset: Da
         record.outcome_bridge = bridge(
             "Outcome bridge h", block, span, design.outcome_bridge, "linear"
         )
+        record.outcome_bridge.extrapolates = system.outcome_contrast.extrapolates
         rows.bridge_terms = span.kept
         if stack is not None:
             rows.bridge_influence = Deferred(lambda: influence(block, span))
@@ -71,23 +74,39 @@ def _projected(system: System, dataset: Dataset) -> Predictor | None:
     return Predictor.of(terms, loadings[used], dataset.coding)
 
 
+def _weak_alert(diagnostics: Diagnostics, design: ProximalDesign) -> str:
+    weak = {name: s for name, s in diagnostics._strengths().items() if s.weak}
+    found = " and the ".join(
+        f"{name} (too few clusters to measure it)"
+        if np.isnan(s.statistic)
+        else f"{name} (F = {s.statistic:.1f}, below {s.threshold:.0f})"
+        for name, s in weak.items()
+    )
+    sets = "union_conf_set() or robust_conf_set()" if design.fits_union() else "robust_conf_set()"
+    gamma = "a larger gamma if you can defend it, " if design.max_invalid else ""
+    advice = f"Report {sets} instead, or try {gamma}stronger proxies or fewer outcome proxies."
+    if any(strength._spurious for strength in weak.values()):
+        advice = (
+            "What looks like strength is curvature in the covariates or candidates, which misleads "
+            "robust_conf_set() too. Refit with the projection LeastSquares('polynomial'), and "
+            "add any products that matter to covariates or residual."
+        )
+    elif [s.n_instruments for s in weak.values()] == [0] and "treatment bridge" in weak:
+        advice = (
+            "To first order the projection removes every candidate from this treatment bridge. Use "
+            "the default terms of link='linear' or link='exp'."
+        )
+    return (
+        f"Weak proxies barely identify the {found}. The estimates lean toward the confounded ones, "
+        f"and their intervals may be far too narrow. {advice}"
+    )
+
+
 def add_remarks(record: Record, system: System, dataset: Dataset) -> None:
     """Attach the warnings and the notes that depend on the solution."""
     diagnostics, design = record.diagnostics, system.design
     if diagnostics.weak:
-        weak = [(name, s) for name, s in diagnostics._strengths().items() if s.weak]
-        found = " and the ".join(
-            f"{name} (too few clusters to measure it)"
-            if np.isnan(s.statistic)
-            else f"{name} (F = {s.statistic:.1f}, below {s.threshold:.0f})"
-            for name, s in weak
-        )
-        options = "a larger gamma if you can defend it, " if design.max_invalid else ""
-        record.alerts["weak"] = (
-            f"Weak proxies barely identify the {found}. The estimates lean toward the confounded "
-            "ones, and their intervals may be far too narrow. Report union_conf_set() or "
-            f"robust_conf_set() instead, or try {options}stronger proxies or fewer outcome proxies."
-        )
+        record.alerts["weak"] = _weak_alert(diagnostics, design)
     if diagnostics.imbalanced:
         record.alerts["balance"] = (
             f"The treatment bridge leaves more imbalance than sampling noise "

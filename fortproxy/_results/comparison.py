@@ -12,9 +12,7 @@ _WEAK_NOTE = (
     "Weak proxies in {}: the estimates lean toward the confounded ones, and their intervals may "
     "be far too narrow."
 )
-STRENGTH_NOTE = (
-    "Strength is the smallest Cragg-Donald or robust first-stage F statistic of the bridges."
-)
+STRENGTH_NOTE = "Strength is the smallest first-stage F statistic of either bridge."
 
 
 def compare(

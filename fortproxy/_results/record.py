@@ -50,7 +50,11 @@ class Description:
 
 @dataclass
 class BridgeRecord:
-    """A bridge's coefficients. `form` says how its value follows from `predictor`'s index."""
+    """A bridge's coefficients. `form` says how its value follows from `predictor`'s index.
+
+    `interacting` lists the terms that hold the treatment, and `extrapolates` says whether some of
+    those were lost to a covariate value seen in one arm only.
+    """
 
     title: str
     names: list[str]
@@ -58,7 +62,8 @@ class BridgeRecord:
     covariance: Deferred
     form: str
     predictor: Predictor | None
-    interacting: list[int] = field(default_factory=list)
+    interacting: list[int]
+    extrapolates: bool = False
 
 
 @dataclass

@@ -21,7 +21,7 @@ from fortproxy._results.bridges import BridgeResults
 from fortproxy._results.estimates import Estimates
 from fortproxy._results.record import BridgeRecord, Record, Rows
 from fortproxy._results.sets import ConfidenceSet, UnionConfidenceSet
-from fortproxy._results.subgroups import subgroup_effects
+from fortproxy._results.subgroups import check_estimable, subgroup_effects
 from fortproxy._results.tables import Table
 from fortproxy._typing import Array
 
@@ -183,8 +183,9 @@ class Results(Estimates, ResultsWrapper):
         """A confidence set for the average effect that is valid however weak the proxies are.
 
         It inverts a subvector Anderson-Rubin test with the model's instruments, robust to
-        heteroskedasticity, weights and clusters. It assumes that the outcome bridge is right, and
-        uses the least-squares projection whichever the fit used.
+        heteroskedasticity, weights and clusters. It uses a least-squares projection whichever the
+        fit used, and assumes that the outcome bridge is right and that the projection's basis
+        spans the residual function.
 
         Parameters
         ----------
@@ -204,7 +205,7 @@ class Results(Estimates, ResultsWrapper):
 
         Each subset of gamma candidates is taken as valid in turn, with the others as covariates,
         and gives an Anderson-Rubin set. One subset is valid, so their union covers the effect.
-        It assumes that the outcome bridge is right.
+        It assumes the same of the working models as `robust_conf_set`.
 
         Parameters
         ----------
@@ -232,7 +233,8 @@ class Results(Estimates, ResultsWrapper):
         Parameters
         ----------
         by : str, list of str, Series or array
-            Columns of the data, or a label for each row. They must be fixed before treatment.
+            Columns of the data, or a label for each row. They must be fixed before treatment, and
+            may not come from an outcome proxy that interacts with the treatment.
 
         Returns
         -------
@@ -244,13 +246,16 @@ class Results(Estimates, ResultsWrapper):
     def interaction_effects(self) -> Estimates:
         """The coefficients of the terms of the outcome bridge that hold the treatment.
 
-        The effect at given covariates and proxies is their sum, each times the rest of its term.
+        With terms in the covariates alone, the effect at given covariates is the sum of these,
+        each times the rest of its term. A term in an outcome proxy shows modification by the
+        hidden confounder, and not the effect at a given value of the proxy.
 
         Returns
         -------
         Estimates
         """
         bridge = self._bridge("outcome")
+        check_estimable(bridge)
         chosen = bridge.interacting
         return Estimates(
             "Terms of the treatment effect",

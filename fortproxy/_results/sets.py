@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 _MEANINGS = {
     "interval": "",
     "empty": "The set is empty: the data reject the model at every value of the effect. Gamma may "
-    "be too high, an outcome proxy invalid, or the outcome bridge of the wrong form.",
+    "be too high, an outcome proxy invalid, the outcome bridge of the wrong form, or the "
+    "covariates or invalid candidates may act non-linearly (try LeastSquares('spline')).",
     "disjoint": "The set is disjoint: the data allow separate ranges and reject the values "
     "between. Report all of them.",
     "unbounded": "The set is unbounded: the proxies are too weak to rule out arbitrarily large "

@@ -13,6 +13,16 @@ from fortproxy._results.estimates import Estimates
 from fortproxy._results.record import BridgeRecord, Rows
 
 _MAX_GROUPS = 100
+_FEW_ROWS = 10
+
+
+def check_estimable(bridge: BridgeRecord) -> None:
+    """Refuse to break down an effect whose parts would depend on how levels are coded."""
+    if bridge.extrapolates:
+        raise ValueError(
+            "The outcome bridge lets the effect differ at a covariate value seen in one arm only, "
+            "where the data cannot show it. Merge that level, or drop its rows, and refit."
+        )
 
 
 def subgroup_effects(rows: Rows, bridge: BridgeRecord, by: Any, notes: list[str]) -> Estimates:
@@ -21,6 +31,7 @@ def subgroup_effects(rows: Rows, bridge: BridgeRecord, by: Any, notes: list[str]
     assert design is not None and rows.bridge_terms is not None
     if rows.bridge_influence is None:
         raise ValueError("Subgroup effects need the sandwich, which this projection lacks.")
+    check_estimable(bridge)
     terms = [design.outcome_bridge[position] for position in rows.bridge_terms]
     modifiers = {name for k in bridge.interacting for name in variables_of(terms[k])}
     modifiers -= design.treatment.variables
@@ -33,18 +44,34 @@ def subgroup_effects(rows: Rows, bridge: BridgeRecord, by: Any, notes: list[str]
     names, codes, sources = _groups(rows, by)
     if design.treatment.variables & sources or design.outcome.variables & sources:
         raise ValueError("Subgroups must be defined before treatment, not by it or by the outcome.")
-    notes = [*notes, "Subgroup effects assume that the outcome bridge is right."]
+    proxies = {name for term in design.proxies for name in variables_of(term)}
+    if proxies & modifiers and proxies & sources:
+        raise ValueError(
+            f"Subgroups may not be defined by the outcome proxy {min(proxies & sources)!r}: the "
+            "bridge gives the effect only on average over the proxies' noise. Group by a covariate "
+            "or a candidate."
+        )
+    doubts = []
     if others := sorted((sources & set(rows.frame.columns)) - modifiers):
-        notes.append(
+        doubts.append(
             f"The outcome bridge does not interact the treatment with {', '.join(others)}, so the "
             f"groups differ only through {', '.join(sorted(modifiers))}."
         )
-        warn(notes[-1])
     if n_missing := int((codes < 0).sum()):
-        notes.append(f"{n_missing} row(s) with a missing group are in no subgroup.")
-        warn(notes[-1])
+        doubts.append(f"{n_missing} row(s) with a missing group are in no subgroup.")
+    members = codes == np.arange(len(names))[:, None]
+    treated = members @ design.treatment.values
+    smaller_arm = np.minimum(treated, members.sum(axis=1) - treated)
+    if thin := [name for name, size in zip(names, smaller_arm, strict=True) if size < _FEW_ROWS]:
+        doubts.append(
+            f"An arm has fewer than {_FEW_ROWS} rows in {'; '.join(thin)}, so the standard error "
+            "there may be far too small."
+        )
+    for doubt in doubts:
+        warn(doubt)
+    notes = [*notes, "Subgroup effects assume that the outcome bridge is right.", *doubts]
     contrasts = matrix_of(design.contrasts(terms), design.n_rows)
-    shares = (codes == np.arange(len(names))[:, None]) * design.weights
+    shares = members * design.weights
     shares /= shares.sum(axis=1, keepdims=True)
     means = shares @ contrasts.T
     effects = means @ bridge.values

@@ -78,7 +78,7 @@ def test_balance_and_weights(data, build):
     expected = np.array([means[1] - means[0], (signed * data.w).mean()]) / data.w.std(ddof=0)
     np.testing.assert_allclose(report.balance.loc["w"], expected, rtol=1e-7)
     assert report.max_weight == pytest.approx(q.abs().max())
-    assert report.effective_sample_size == pytest.approx(q.abs().sum() ** 2 / (q**2).sum())
+    assert report.effective_sample_size == pytest.approx(q.sum() ** 2 / (q**2).sum())
 
 
 def test_weak_proxies_are_flagged_everywhere():
@@ -112,3 +112,30 @@ def test_a_bridge_that_cannot_balance_warns_and_gets_a_large_penalty():
         result = fortified(data, link="exp", treatment_bridge="z1:x + z2:x + a + x").fit()
     assert result.diagnostics.penalty > 100
     assert abs(result.ate - 2) < 3 * result.ate_se < abs(result.params["fPIPW"] - 2) * 2
+
+
+@pytest.mark.parametrize("curve", [lambda x, v: x**2, lambda x, v: x * v])
+def test_strength_that_is_only_curvature_in_the_covariates_is_flagged(curve):
+    rng = np.random.default_rng(0)
+    x, v, u, *noise = rng.standard_normal((7, 3000))
+    a = (rng.logistic(size=3000) < u).astype(int)
+    data = {"a": a, "x": x, "v": v, "z1": u + x + noise[0], "z2": u + x + 2 * v + noise[1]}
+    data |= {"w": u + curve(x, v) + noise[2], "y": 2 * a + u + x + noise[3]}
+    with pytest.warns(fp.WeakProxyWarning, match=r"curvature.*LeastSquares\('polynomial'\)"):
+        result = fortified(data, covariates="x + v").fit()
+    strength = result.diagnostics.outcome_strength
+    assert min(strength.cragg_donald, strength.kleibergen_paap) > 20
+    assert result.ate - 2 > 4 * result.ate_se
+
+
+def test_strength_after_curvature_is_an_f_test(data):
+    second_order = ("x x", "z1 z1", "z2 z2", "x z1", "x z2")
+    fit = sm.OLS(data.w, columns(data, *EXCLUDED, *EXOGENOUS, *second_order)).fit()
+    strength = fortified(data).fit().diagnostics.outcome_strength
+    assert strength.after_curvature == pytest.approx(fit.f_test(np.eye(13)[:3]).fvalue)
+
+
+@pytest.mark.filterwarnings("ignore::fortproxy.BalanceWarning")
+def test_a_bridge_that_the_projection_flattens_is_named_as_the_cause(data):
+    with pytest.warns(fp.WeakProxyWarning, match="removes every candidate"):
+        fortified(data, link="exp-signed").fit()

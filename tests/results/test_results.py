@@ -125,3 +125,18 @@ def test_subgroups_that_the_bridge_cannot_tell_apart(modified):
     for by, message in (("x", "Bin a continuous"), ("a", "before treatment")):
         with pytest.raises(ValueError, match=message):
             result.subgroup_effects(by)
+
+
+def test_subgroups_that_would_be_wrong(modified):
+    result = fortified(modified, outcome_bridge="a * w").fit()
+    with pytest.raises(ValueError, match="by the outcome proxy 'w'"):
+        result.subgroup_effects(pd.qcut(modified.w, 2))
+    options = {"covariates": "x + g", "outcome_bridge": "a + w + a:g"}
+    thin = modified.assign(g=modified.g.mask(modified.index < 8, "few"))
+    with pytest.warns(fp.FortproxyWarning, match=r"fewer than 10 rows in g\[few\]"):
+        fortified(thin, **options).fit().subgroup_effects("g")
+    with pytest.warns(fp.PositivityWarning):
+        result = fortified(modified[(modified.g != "r") | (modified.a == 1)], **options).fit()
+    for breakdown in (lambda: result.subgroup_effects("g"), result.interaction_effects):
+        with pytest.raises(ValueError, match="one arm only"):
+            breakdown()
