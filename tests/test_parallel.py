@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:A worker was lost")
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, **options) as started, Client(started) as client:
         yield client
 

@@ -26,7 +26,13 @@ def _literal(labels: Any) -> list[str]:
 
 
 def _legend(ax: "Axes") -> None:
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
+    from matplotlib.transforms import ScaledTranslation
+
+    # Under the axis label, clear of the data and of any title that the user adds.
+    below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
+    ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=3, frameon=False
+    )
 
 
 def path(table: pd.DataFrame, estimator: str, ax: "Axes | None") -> "Axes":

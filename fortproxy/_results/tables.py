@@ -14,6 +14,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 _WIDTH = 78
+_LATEX_WIDTH = 68  # characters that fit the text block of the article class
 _LATEX = {
     **{character: "\\" + character for character in "_%&#${}"},
     "~": r"\textasciitilde{}",
@@ -63,6 +64,11 @@ class Panel:
         """The header, if any, and the rows."""
         return [self.header, *self.rows] if self.header else self.rows
 
+    @property
+    def widths(self) -> list[int]:
+        """The characters that each column needs."""
+        return [max(map(len, cells)) for cells in zip(*self.lines, strict=True)]
+
     def ruled(self) -> list[tuple[bool, list[str]]]:
         """Each line, and whether a rule stands above it."""
         rules = {0, *self.rules} if self.header else set(self.rules)
@@ -108,12 +114,13 @@ class Table(Summary):
         frame.attrs["notes"] = list(self.notes)
         return frame.rename_axis(header[0] or None)
 
+    def _width(self) -> int:
+        return max(sum(panel.widths) + 2 * (len(panel.align) - 1) for panel in self._panels)
+
     def as_text(self) -> str:
         """Plain text."""
-        widths = [
-            [max(map(len, cells)) for cells in zip(*p.lines, strict=True)] for p in self._panels
-        ]
-        total = max(sum(sizes) + 2 * (len(sizes) - 1) for sizes in widths)
+        widths = [panel.widths for panel in self._panels]
+        total = self._width()
         total = max(total, len(self.title), _WIDTH if len(self._panels) > 1 else 0)
         lines = [self.title.center(total)] if self.title else []
         for panel, sizes in zip(self._panels, widths, strict=True):
@@ -142,6 +149,8 @@ class Table(Summary):
         lines = [r"\begin{table}[htbp]", r"\centering"]
         lines += [rf"\caption{{{_latex(self.title)}}}"] if self.title or label else []
         lines += [rf"\label{{{label}}}"] if label else []
+        if self._width() > _LATEX_WIDTH:
+            lines.append(r"\footnotesize\setlength{\tabcolsep}{2.5pt}")
         for panel in self._panels:
             lines += [rf"\begin{{tabular}}{{{panel.align}}}", r"\toprule"]
             for ruled, line in panel.ruled():
@@ -204,7 +213,7 @@ class Table(Summary):
 def _latex(cell: str) -> str:
     if isinstance(cell, Number):
         cell = re.sub(r"(?<!e)-", "$-$", cell).replace("inf", r"$\infty$").replace("<", "$<$")
-        cell = re.sub(r"\*+", lambda stars: rf"\rlap{{$^{{{stars[0]}}}$}}", cell)
+        cell = re.sub(r"\*+", lambda stars: f"$^{{{stars[0]}}}$", cell)
         return f"{{{cell}}}" if cell.startswith("[") else cell
     return "".join(map(_latex_character, " ".join(unicodedata.normalize("NFC", cell).split())))
 

@@ -138,7 +138,7 @@ def test_refusals(data):
 def test_the_sets_use_the_terms_given_to_any_projection():
     data = fp.datasets.make_invalid_proxy(3000, 0)
     data["y"] += 0.5 * data.z2**2
-    assert "non-linearly" in str(fortified(data).fit().union_conf_set())
+    assert "non-linearly" in str(fortified(data).fit().robust_conf_set())
     projection = fp.projections.Alternating("z1 + z2 + I(z2**2)")
     result = fortified(data, projection=projection).fit(cov_type="bootstrap", n_boot=2)
     assert 2 in result.robust_conf_set() and 2 in result.union_conf_set()
