@@ -49,7 +49,8 @@ def fortified(settings, data, **fit):
 
 
 def conventional(settings, proxy, other, data):
-    settings = {key: value for key, value in settings.items() if key != "instruments"}
+    if "instruments" in settings:  # z1 alone is no instrument: its sign follows the treatment
+        settings = {**settings, "instruments": f"a * {proxy}"}
     roles = {"outcome_proxies": "w", "treatment_proxies": proxy, "covariates": [other, "x"]}
     return fp.Proximal.from_formula("y ~ a", data, **roles, **settings).fit("PDR")
 
@@ -92,6 +93,16 @@ def table_1(options):
         for row, (_, figures) in zip(rows, table.iterrows(), strict=True):
             row.append(cell(figures))
     publish(options, "table 1", [LEGEND, "published", *SETTINGS], rows)
+    method = partial(fortified, {"instruments": PAPER["instruments"]}, estimators="fPOR")
+    study = fp.simulation.run(
+        make_invalid_proxy, method, options.reps, seed=SEED, n_jobs=options.jobs
+    )
+    errors, row = 100 * (study.replications.estimate - 2), 100 * study.summary().iloc[0]
+    central = errors[(errors - errors.median()).abs().rank(pct=True) <= 0.99]
+    large = method(make_invalid_proxy(3_000_000, SEED)).ate_se * 100 * 1000**0.5
+    header = ["SD (Monte Carlo error)", "SD without the extreme 1%", "asymptotic SD"]
+    figures = [f"{row.sd:.1f} ({row.sd_mcse:.1f})", f"{central.std():.1f}", f"{large:.1f}"]
+    publish(options, "tails", header, [figures])
 
 
 def table_2(options):

@@ -8,6 +8,7 @@ import sys
 import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 from linearmodels.iv import IV2SLS
@@ -55,19 +56,23 @@ def on_rhc(data, gamma=4):
 
 
 def peer_of(model):
-    """One IV2SLS fit with robust errors, on ready-made matrices of the model's own columns."""
+    """One IV2SLS fit with robust errors, on ready-made matrices of the model's own columns.
+
+    Returns it on one BLAS thread, as fortproxy runs, and on all of them.
+    """
     design = model._specification.design
     groups = [[(design.treatment,), *design.basis], design.proxies, design.instruments[1:]]
     matrices = [matrix_of(terms, design.n_rows).T for terms in groups]
     for matrix in matrices:  # linearmodels refuses columns of very different sizes as collinear
         matrix /= np.sqrt((matrix**2).mean(axis=0))
 
-    def peer():
-        fit = IV2SLS(design.outcome.values, *matrices).fit(cov_type="robust")
-        return fit.params.iloc[0] / design.treatment.values.mean() ** 0.5, fit.std_errors
+    def peer(threads):
+        with threadpool_limits(threads):
+            fit = IV2SLS(design.outcome.values, *matrices).fit(cov_type="robust")
+            return fit.params.iloc[0] / design.treatment.values.mean() ** 0.5, fit.std_errors
 
-    assert np.isclose(peer()[0], model.fit("fPOR").ate, rtol=1e-6)
-    return peer
+    assert np.isclose(peer(1)[0], model.fit("fPOR").ate, rtol=1e-6)
+    return partial(peer, 1), partial(peer, None)
 
 
 def replicates(model, count):
@@ -146,9 +151,9 @@ def rhc_rows():
     data = fp.datasets.load_rhc()
     model = on_rhc(data)
     result, (job, replicate) = model.fit(), replicates(model, 40)
-    works = [lambda: on_rhc(data).fit(), peer_of(model), replicate, bare_grams(job, 40)]
-    fit, peer, replicate, gram, union = seconds(*works, result.union_conf_set)
-    yield faster("RHC, gamma = 4: a fit, against the peer", fit, peer, 3)
+    works = [lambda: on_rhc(data).fit(), *peer_of(model), replicate, bare_grams(job, 40)]
+    fit, peer, threaded, replicate, gram, union = seconds(*works, result.union_conf_set)
+    yield faster("RHC, gamma = 4: a fit, against the peer", fit, min(peer, threaded), 3)
     yield faster("RHC: a linear replicate, against the peer", replicate / 40, peer, 50)
     yield within("RHC: a linear replicate, against its Gram matrix", replicate / 40, gram / 40, 2)
     yield within("RHC: the union set, against a fit", union, fit, 2)
@@ -156,7 +161,8 @@ def rhc_rows():
 
 def projection_rows():
     closed_form, literal = projections(on_rhc(fp.datasets.load_rhc()))
-    times = seconds(closed_form) + seconds(literal, rounds=1)
+    with threadpool_limits(1):
+        times = seconds(closed_form) + seconds(literal, rounds=1)
     yield faster("RHC: the projection, against literal ACE", *times, 100)
 
 
@@ -164,14 +170,14 @@ def size_rows():
     small, large = (fp.datasets.make_invalid_proxy(n, 0) for n in (10**5, 10**6))
     works = [
         lambda: simulated(large).fit(),
-        peer_of(simulated(large)),
+        *peer_of(simulated(large)),
         lambda: simulated(small).fit(),
     ]
-    (fit, peer, tenth), memory = seconds(*works, rounds=5), [peak_bytes(work) for work in works]
-    yield faster("n = 1,000,000: a fit, against the peer", fit, peer, 5)
+    (fit, *peers, tenth), memory = seconds(*works, rounds=5), [peak_bytes(work) for work in works]
+    yield faster("n = 1,000,000: a fit, against the peer", fit, min(peers), 5)
     yield within("n = 1,000,000: peak memory, against the peer", memory[0], memory[1], 0.5, "bytes")
     yield within("n = 1,000,000 against 100,000: time", fit, tenth, 12)
-    yield within("n = 1,000,000 against 100,000: peak memory", memory[0], memory[2], 12, "bytes")
+    yield within("n = 1,000,000 against 100,000: peak memory", memory[0], memory[-1], 12, "bytes")
     huge = fp.datasets.make_invalid_proxy(10**7, 0)
     times = seconds(lambda: simulated(huge).fit(), works[0], rounds=3)
     yield within("n = 10,000,000 against 1,000,000: time", *times, 12)

@@ -25,6 +25,21 @@ def caller_namespace(depth: int) -> Mapping[str, Any]:
     return patsy.EvalEnvironment.capture(depth + 1).namespace
 
 
+def multiplicands(text: str) -> list[str]:
+    """The expressions that ``I(u * v / w)`` multiplies. Any other term is its only one."""
+
+    def split(node: ast.expr) -> list[str]:
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "I" and len(node.args) == 1:
+            return split(node.args[0])
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+            return split(node.left) + split(node.right)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
+            return [*split(node.left), f"1 / ({ast.unparse(node.right)})"]
+        return [ast.unparse(node)]
+
+    return split(ast.parse(text.strip(), mode="eval").body)
+
+
 @dataclass
 class Factor:
     """An expression with its columns renamed, so that none can shadow a function.

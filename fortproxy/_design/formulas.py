@@ -1,5 +1,6 @@
 """Formulas as lists of terms: parsed by patsy, coded by its rules, and evaluated once."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -12,7 +13,7 @@ from patsy.contrasts import code_contrast_matrix
 from patsy.parse_formula import parse_formula
 from patsy.redundancy import pick_contrasts_for_term
 
-from fortproxy._design.factors import Factor
+from fortproxy._design.factors import Factor, multiplicands
 from fortproxy._design.frames import check_not_numbers, lookalikes, quote
 from fortproxy._design.terms import MAX_COLUMNS, Atom, Recipe, Term
 from fortproxy._exceptions import warn
@@ -199,6 +200,19 @@ class Evaluator:
                 for suffix, value, recipe in zip(suffixes, values, recipes, strict=True)
             ]
         return self._atoms[text, full_rank]
+
+    def part_in(self, atom: Atom, variables: frozenset[str]) -> Term:
+        """What multiplies an atom and reads only `variables`: for ``I(w * x)``, perhaps x."""
+        if atom.variables <= variables:
+            return (atom,)
+        if atom.recipe is None or atom.variables.isdisjoint(variables):
+            return ()
+        parts = []
+        for text in multiplicands(atom.recipe.factor.text):
+            with contextlib.suppress(ValueError):  # a constant reads no column
+                if Factor.parse(text, self._data, self._namespace).variables <= variables:
+                    parts.append(f"({text})")
+        return tuple(self.atoms(f"I({' * '.join(parts)})")[:1]) if parts else ()
 
     def _arms(self, factor: Factor, observed: Array) -> tuple[Array, Array] | None:
         if self._treatment not in factor.variables:

@@ -2,7 +2,8 @@
 
 In the paper's symbols: `outcome_bridge` spans h, `residual` l, `index` the index of q,
 `instruments` c0 and `balance` c2, the last two before projection. `basis` spans the working
-model of S_gamma, whose orthogonal complement is H_gamma.
+model of S_gamma, whose orthogonal complement is H_gamma. `modifiers` are the functions of X
+that multiply an outcome proxy in h.
 """
 
 from dataclasses import dataclass, field, replace
@@ -62,6 +63,7 @@ class ProximalDesign:
     basis: list[Term] = field(default_factory=list)
     residual: list[Term] = field(default_factory=list)
     outcome_bridge: list[Term] = field(default_factory=list)
+    modifiers: list[Term] = field(default_factory=list)
     instruments: list[Term] = field(default_factory=list)
     index: list[Term] = field(default_factory=list)
     balance: list[Term] = field(default_factory=list)
@@ -118,15 +120,6 @@ class ProximalDesign:
         zero = contrast_of(INTERCEPT, self.n_rows)
         return [contrast_of(t, self.n_rows) if self.has_treatment(t) else zero for t in terms]
 
-    def modifiers(self) -> list[Term]:
-        """The functions of X that multiply an outcome proxy in h."""
-        return distinct(
-            rest
-            for term in self.outcome_bridge
-            if self.has_proxy(term)
-            and (rest := tuple(a for a in term if a.arms is None and not self.has_proxy((a,))))
-        )
-
     def curvature(self) -> list[Term]:
         """Second-order terms that an exact projection would remove and a linear one does not.
 
@@ -152,7 +145,7 @@ class ProximalDesign:
     def with_bridge_terms(self, instruments: list[Term]) -> list[Term]:
         """Extend instruments to h: its terms without W, and each instrument times a modifier."""
         own = [term for term in self.outcome_bridge if not self.has_proxy(term)]
-        return distinct(instruments, own, crossed(instruments, self.modifiers()))
+        return distinct(instruments, own, crossed(instruments, self.modifiers))
 
 
 def _bends(atom: Atom) -> bool:
@@ -241,6 +234,12 @@ def _set_outcome_bridge(design: ProximalDesign, dataset: Dataset) -> list[Term]:
         )
     if not any(map(design.has_proxy, terms)):
         _warn_of_no_proxy("outcome_bridge", dataset)
+    covariates = frozenset(dataset.roles["covariates"])
+    modifiers = (
+        sum((dataset.evaluator.part_in(atom, covariates) for atom in term), INTERCEPT)
+        for term in filter(design.has_proxy, terms)
+    )
+    design.modifiers = distinct(filter(None, modifiers))
     absorbed = [term for term in terms if term and design.is_absorbed(term)]
     if absorbed:
         dataset.notes.append(
@@ -332,7 +331,7 @@ def _set_instruments(
         treatment + interactions + products(groups, orders)
     )
     # An instrument times x is in H_gamma only once the lower products times x are removed.
-    lower = crossed(products(groups, range(order + 1)), design.modifiers())
+    lower = crossed(products(groups, range(order + 1)), design.modifiers)
     design.basis = distinct(design.basis, lower)
 
 

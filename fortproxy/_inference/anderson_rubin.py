@@ -36,14 +36,14 @@ def union_intervals(
     _check_subsets(design, max_subsets)
     treatment = [(design.treatment,)]
     own = {
-        name: crossed(terms + crossed(treatment, terms), [INTERCEPT, *design.modifiers()])
+        name: crossed(terms + crossed(treatment, terms), [INTERCEPT, *design.modifiers])
         for name, terms in design.candidates.items()
     }
     basis = _controls(design)
     shared = [term for term in basis if not design.candidates_in(term)]
     products = [(term, names) for term in basis if (names := design.candidates_in(term))]
     others = [term for term, _ in products] + [term for terms in own.values() for term in terms]
-    by_arm = crossed(treatment, [INTERCEPT, *design.modifiers()])
+    by_arm = crossed(treatment, [INTERCEPT, *design.modifiers])
     moments = _Moments(design, shared, others + by_arm, clusters)
     subsets = list(itertools.combinations(design.candidates, design.gamma))
     built = [

@@ -8,7 +8,6 @@ from fortproxy._design.proximal import ProximalDesign
 from fortproxy._design.terms import TermTable, name_of
 from fortproxy._equations.proximal import OUTCOME, ROBUST, WEIGHTED, System
 from fortproxy._equations.stack import Equations, Stack
-from fortproxy._inference.diagnostics import Diagnostics
 from fortproxy._inference.wald import sandwich
 from fortproxy._linalg.span import Span
 from fortproxy._models.base import dropped_note
@@ -74,8 +73,8 @@ def _projected(system: System, dataset: Dataset) -> Predictor | None:
     return Predictor.of(terms, loadings[used], dataset.coding)
 
 
-def _weak_alert(diagnostics: Diagnostics, design: ProximalDesign) -> str:
-    weak = {name: s for name, s in diagnostics._strengths().items() if s.weak}
+def _weak_alert(record: Record, design: ProximalDesign) -> str:
+    weak = {name: s for name, s in record.diagnostics._strengths().items() if s.weak}
     found = " and the ".join(
         f"{name} (too few clusters to measure it)"
         if np.isnan(s.statistic)
@@ -96,6 +95,10 @@ def _weak_alert(diagnostics: Diagnostics, design: ProximalDesign) -> str:
             "To first order the projection removes every candidate from this treatment bridge. Use "
             "the default terms of link='linear' or link='exp'."
         )
+    names = dict(zip(record.kinds, record.names, strict=True))
+    spared = names.get(OUTCOME if "treatment bridge" in weak else WEIGHTED)
+    if len(weak) == 1 and spared:
+        advice += f" {spared} does not use that bridge."
     return (
         f"Weak proxies barely identify the {found}. The estimates lean toward the confounded ones, "
         f"and their intervals may be far too narrow. {advice}"
@@ -106,7 +109,7 @@ def add_remarks(record: Record, system: System, dataset: Dataset) -> None:
     """Attach the warnings and the notes that depend on the solution."""
     diagnostics, design = record.diagnostics, system.design
     if diagnostics.weak:
-        record.alerts["weak"] = _weak_alert(diagnostics, design)
+        record.alerts["weak"] = _weak_alert(record, design)
     if diagnostics.imbalanced:
         record.alerts["balance"] = (
             f"The treatment bridge leaves more imbalance than sampling noise "

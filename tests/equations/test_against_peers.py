@@ -180,3 +180,17 @@ def test_rhc_conventional(rhc):
     roles = {**roles, "treatment_proxies": valid, "covariates": roles["covariates"] + others}
     result = fp.Proximal.from_formula("t3d30 ~ swang1", rhc, treated="RHC", **roles).fit("POR")
     assert (result.ate, result.ate_se) == pytest.approx((-1.871181, 0.456000), abs=5e-7)
+
+
+@pytest.mark.parametrize("term", ["w:np.exp(x)", "I(w * np.exp(x))", "I(2 * w / np.exp(-x))"])
+def test_instruments_extend_to_a_modifier_of_w(data, term):
+    ours = fortified(data, outcome_bridge=f"a + w + {term}").fit()
+    instruments = ["a z1", "a z2", "z1 z2"]
+    peer = two_stage(
+        data.assign(e=np.exp(data.x)),
+        [*BASIS, "e", "e z1", "e z2"],
+        ["w", "w e"],
+        [*instruments, "a e", *(f"{each} e" for each in instruments)],
+    )
+    assert ours.params["fPOR"] == pytest.approx(peer.params.iloc[0], rel=1e-8)
+    np.testing.assert_allclose(ours.treatment_bridge.predict(data), ours.balancing_weights)
