@@ -1,5 +1,6 @@
 """A model's rows and roles: who is treated, what is dropped, and which variable is what."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -21,6 +22,8 @@ from fortproxy._design.formulas import (
 from fortproxy._design.terms import Atom, Term
 from fortproxy._exceptions import PositivityWarning, warn
 from fortproxy._typing import Array, Formula
+
+_IMPUTES = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\(")
 
 
 @dataclass(frozen=True)
@@ -118,11 +121,11 @@ class TreatmentCoding:
         else:
             levels = levels_of(value)
         name = f"The treatment {factor.text!r}"
-        if len(levels) != 2 or frames.lookalikes(levels):
+        if len(levels) != 2:
             shown = ", ".join(map(repr, levels[:5])) + (", ..." if len(levels) > 5 else "")
             raise ValueError(
                 f"{name} must be binary, with exactly two levels, and it has {len(levels)} in the "
-                f"rows used: {shown}.{frames.lookalikes(levels)}"
+                f"rows used: {shown}."
             )
         if treated is None:
             if set(levels) != {0, 1}:
@@ -172,6 +175,10 @@ class Dataset:
         keep = None if self.keep.all() else self.keep
         self.data = {name: frames.restrict(column, keep, name) for name, column in columns.items()}
         self.n_rows = int(self.keep.sum())
+        for name, column in self.data.items():
+            if column.dtype == "category":
+                strict = name in self.roles["outcome"] + self.roles["treatment"]
+                frames.check_labels(levels_of(column), name, strict)
         self.weights = np.broadcast_to(1.0, self.n_rows)
         if request.weights is not None:
             self.weights = frames.restrict(request.weights, keep, "weights").to_numpy(dtype=float)
@@ -267,6 +274,12 @@ class Dataset:
             raise ValueError(
                 f"Values are missing in {counts}. Use missing='drop' to drop the rows."
             )
+        for text, names in request.variables.items():
+            if _IMPUTES.search(text) and not names.isdisjoint(absent):
+                raise ValueError(
+                    f"{text!r} would see no missing value, because incomplete rows are dropped "
+                    "before formulas are evaluated. Compute it as a column of the data."
+                )
         keep = np.ones(len(request.frame), dtype=bool)
         for rows in absent.values():
             keep &= ~rows

@@ -66,6 +66,10 @@ class Factor:
                 f"Cannot read the term {text!r}. Write a name with spaces or symbols as "
                 'Q("the name"), or give the role as a list of column names.'
             ) from None
+        if isinstance(tree.body, ast.Tuple):
+            raise ValueError(f"Cannot read the term {text!r}. Separate terms by + and not commas.")
+        if isinstance(tree.body, ast.BinOp) and isinstance(tree.body.op, ast.BitXor):
+            raise ValueError(f"Cannot read the term {text!r}. For a power, write I(x**2).")
         resolver = _Resolver(text, tree, columns, namespace)
         code = ast.unparse(resolver.visit(tree))
         if not resolver.aliases:
@@ -117,6 +121,11 @@ class Factor:
 
     def _failure(self, error: Exception) -> ValueError:
         cause = error.__cause__ or error
+        if isinstance(cause, NotImplementedError) and "knots" in str(cause):
+            return ValueError(
+                f"{self.text!r} is not defined outside the range of the fitted data. Give bs() a "
+                "lower_bound and an upper_bound, or use cr()."
+            )
         return ValueError(f"Cannot evaluate {self.text!r}: {type(cause).__name__}: {cause}")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -237,5 +246,9 @@ class _Resolver(ast.NodeTransformer):
             self.names[name] = value
         elif name not in _BUILTINS and not hasattr(builtins, name):
             if called:
-                raise ValueError(f"The term {self.text!r} calls {name!r}, which is not defined.")
+                meant = f"np.{name}" if hasattr(np, name) else "C" if name == "factor" else None
+                hint = f" Did you mean {meant}()?" if meant else ""
+                raise ValueError(
+                    f"The term {self.text!r} calls {name!r}, which is not defined.{hint}"
+                )
             raise unknown_column(name, self.columns)

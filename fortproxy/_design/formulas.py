@@ -14,7 +14,7 @@ from patsy.parse_formula import parse_formula
 from patsy.redundancy import pick_contrasts_for_term
 
 from fortproxy._design.factors import Factor, multiplicands
-from fortproxy._design.frames import check_not_numbers, lookalikes, quote
+from fortproxy._design.frames import check_not_numbers, quote
 from fortproxy._design.terms import MAX_COLUMNS, Atom, Recipe, Term
 from fortproxy._exceptions import warn
 from fortproxy._typing import Array, Formula
@@ -64,6 +64,11 @@ def _count_terms(node: Any) -> int:
         return counts[0] if counts else 1
     left, right = counts
     if node.type == "**" and node.args[1].type == "NUMBER":
+        if left == 1 and node.args[1].token.extra != "1":
+            raise ValueError(
+                "In a formula ** makes interactions, and leaves a single term as it is. For a "
+                "power, write I(x**2)."
+            )
         power = min(int(float(node.args[1].token.extra)), left, MAX_COLUMNS)
         return sum(math.comb(left, order) for order in range(1, power + 1))
     return {":": left * right, "*": left * right + left + right}.get(node.type, left + right)
@@ -164,6 +169,8 @@ class Evaluator:
                 factor.levels = levels_of(value)
                 self._check_levels(factor, factor.levels)
             array = to_array(factor, value, self._n_rows)
+            if not factor.is_column and (array == array[..., :1]).all():
+                self._report_constant(factor)
             factor.row_by_row = factor.is_column or self._is_row_by_row(factor, array)
             self._factors[text] = factor, array, getattr(value, "contrast", None)
         return self._factors[text]
@@ -236,6 +243,17 @@ class Evaluator:
             raise complaint
         return arms[0], arms[1]
 
+    def _report_constant(self, factor: Factor) -> None:
+        if self._treatment in factor.variables:
+            raise ValueError(
+                f"{factor.text!r} is the same in every row. In a working model "
+                f"{self._treatment!r} stands for its 0/1 coding, and not for its labels."
+            )
+        warn(
+            f"{factor.text!r} is the same in every row, so it adjusts for nothing. Note that a "
+            "formula sees every number as a float."
+        )
+
     def _is_row_by_row(self, factor: Factor, array: Array) -> bool:
         size = min(_PROBE_ROWS, self._n_rows // 2)
         head = {name: self._data[name].iloc[:size] for name in factor.variables}
@@ -253,8 +271,6 @@ class Evaluator:
                 "to adjust for. Leave an identifier out of the formula, convert numbers with "
                 "pd.to_numeric, or merge rare levels."
             )
-        if twins := lookalikes(levels):
-            warn(f"{factor.text!r} may have one level under two labels.{twins}")
 
 
 def _same(left: Array, right: Array) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fortproxy._exceptions import warn
 from fortproxy._typing import Array
 
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -42,6 +43,8 @@ def unknown_column(name: object, columns: Iterable[object]) -> ValueError:
     folded = {str(column).casefold(): column for column in columns}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    if any(symbol in str(name) for symbol in "(+:"):
+        hint += " A list holds column names only; write terms in one string, as in 'x + C(k)'."
     return ValueError(f"The data has no column {name!r}.{hint}")
 
 
@@ -55,12 +58,22 @@ def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
     return column
 
 
-def aligned(frame: pd.DataFrame, values: Any, argument: str) -> pd.Series:
-    """A column name, a Series (matched by index) or an array, in the frame's row order."""
+def aligned(
+    frame: pd.DataFrame, values: Any, argument: str, keep: Array | None = None
+) -> pd.Series:
+    """A column name, a Series (matched by index) or an array, in the frame's row order.
+
+    Given `keep`, values for those rows alone will do, and the others become NaN.
+    """
     if isinstance(values, str):
+        if values in frame.index.names and values not in frame.columns:
+            return frame.index.get_level_values(values).to_series()
         return get_column(frame, values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
+    if keep is not None and not keep.all() and np.shape(values) == (keep.sum(),):
+        part = aligned(frame[keep], values, argument).set_axis(np.flatnonzero(keep))
+        return part.astype("category").reindex(range(len(frame)))
     if isinstance(values, pd.Series):
         if values.index.equals(frame.index):
             return values
@@ -72,7 +85,7 @@ def aligned(frame: pd.DataFrame, values: Any, argument: str) -> pd.Series:
         )
     if np.shape(values) != (len(frame),):
         raise ValueError(
-            f"{argument} must be a column name or hold one value for each of the data's "
+            f"{argument} must name a single column, or hold one value for each of the data's "
             f"{len(frame)} rows; got shape {np.shape(values)}."
         )
     return pd.Series(np.asarray(values) if hasattr(values, "to_numpy") else values)
@@ -96,7 +109,13 @@ def plain(column: pd.Series, name: str) -> pd.Series:
     if kind in _NUMERIC_KINDS:
         if column.dtype == object:
             column = column.where(column.notna(), np.nan)
-        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan, copy=True), copy=False)
+        values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        if kind == "integer" and (np.abs(values) > 2**53).any():
+            raise ValueError(
+                f"Column {name!r} holds integers too large for a float to tell apart. Use "
+                ".astype('category') if they are codes, or .astype(float) if they are amounts."
+            )
+        return pd.Series(values, copy=False)
     try:
         codes, labels = pd.factorize(column)
     except TypeError:
@@ -129,21 +148,35 @@ def check_not_numbers(levels: list[Any], name: str) -> None:
         raise ValueError(
             f"Column {name!r} is text that looks numeric, such as {(odd or numeric)[0]!r}. "
             "Convert it with pd.to_numeric, after mending decimal commas, units and marks for "
-            f"missing values; or write C({quote(name)}) if its values are categories."
+            f"missing values. For a covariate or proxy with categories, write C({quote(name)})."
         )
 
 
 def lookalikes(levels: list[Any]) -> str:
-    """A sentence on labels that differ only by case or spaces, or nothing."""
+    """A sentence on labels that may be one label written twice, or nothing."""
     seen: dict[str, Any] = {}
     for level in levels:
         first = seen.setdefault("".join(str(level).split()).casefold(), level)
-        if first is not level:
-            return (
-                f" The labels {first!r} and {level!r} differ only by case or spaces; "
-                ".str.strip().str.lower() merges them."
-            )
+        if first is level:
+            continue
+        if isinstance(first, str) != isinstance(level, str):
+            return f" Of {first!r} and {level!r}, one is text and the other is not."
+        return (
+            f" The labels {first!r} and {level!r} differ only by case or spaces; "
+            ".str.strip().str.lower() merges them."
+        )
     return ""
+
+
+def check_labels(levels: list[Any], name: str, strict: bool) -> None:
+    """Warn of twin or blank labels, or if `strict` refuse them."""
+    doubt = lookalikes(levels)
+    if any(isinstance(level, str) and not level.strip() for level in levels):
+        doubt += " One is blank, as Stata writes missing text. Set it to NaN, or give it a name."
+    if doubt and strict:
+        raise ValueError(f"The labels of {name!r} need mending.{doubt}")
+    if doubt:
+        warn(f"The labels of {name!r} may need mending.{doubt}")
 
 
 def quote(name: str) -> str:
@@ -155,9 +188,11 @@ def quote(name: str) -> str:
 def cluster_codes(labels: pd.Series) -> Array:
     """Number clusters 0, 1, ... in the order of their labels."""
     try:
-        codes, _ = pd.factorize(labels, sort=True)
+        codes, levels = pd.factorize(labels, sort=True)
     except TypeError:
-        codes, _ = pd.factorize(labels)
+        codes, levels = pd.factorize(labels)
+    if levels.dtype.kind not in "iufb":
+        check_labels(levels.tolist(), "groups", strict=True)
     if codes.max() < 1:
         raise ValueError(
             "groups has only one cluster, and a clustered covariance needs many. Check the "

@@ -46,9 +46,8 @@ class Atom:
     def centred(self) -> "Atom":
         """A copy with mean zero, whose products are far better conditioned."""
         assert self.recipe is not None
-        if self.recipe.factor.levels is not None:
+        if self.recipe.factor.levels is not None or not (mean := float(self.values.mean())):
             return self
-        mean = float(self.values.mean())
         values = self.values - mean
         if values.min() == values.max():
             values[:] = 0.0

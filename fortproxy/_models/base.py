@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -138,10 +139,11 @@ class Model:
         """Fit, and record the warnings without giving them."""
         dataset, clusters = self._dataset, None
         if options.groups is not None:
-            labels = frames.aligned(dataset.request.frame, options.groups, "groups")
+            labels = frames.aligned(dataset.request.frame, options.groups, "groups", dataset.keep)
             absent = labels.isna().to_numpy()
             if (absent & dataset.keep).any():
-                return self._rebuilt(dataset.request.without_rows("groups", absent))._fit(options)
+                request = dataset.request.without_rows("groups", absent)
+                return self._rebuilt(request)._fit(replace(options, groups=labels.to_numpy()))
             clusters = frames.cluster_codes(labels[dataset.keep])
         with one_blas_thread():
             record = self._solve(options, clusters)
@@ -162,7 +164,7 @@ class Model:
                     f"{sum(failures.values())} of {options.n_boot} bootstrap replicates failed and "
                     f"are left out, most often with: {next(iter(failures))}"
                 )
-        return Results(record)
+        return Results(record, self)
 
     def _record(
         self,

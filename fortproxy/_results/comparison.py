@@ -1,6 +1,7 @@
 """Several fits side by side, as a table for a paper."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 
 from fortproxy._exceptions import check_alpha, whole_number
 from fortproxy._results.results import Results
@@ -22,14 +23,15 @@ def compare(
     show: str = "se",
     stars: bool = False,
     labels: Mapping[str, str] | None = None,
-    digits: int = 3,
+    digits: int | None = None,
     alpha: float = 0.05,
     title: str = "",
     notes: Sequence[str] | str = (),
 ) -> Table:
     """Put fits side by side, one column each.
 
-    Under the estimates stand n, K, gamma and the strength of identification. A fit's warnings,
+    Under the estimates stand n, K, gamma and the strength of identification, and the outcome,
+    treatment or weighting if those differ between the fits. A fit's warnings,
     weak proxies among them, become notes.
 
     Parameters
@@ -44,8 +46,8 @@ def compare(
         Mark p-values below 0.1, 0.05 and 0.01.
     labels : dict, optional
         New names for rows or columns, such as ``{"fPMR": "Multiply robust", "n": "Patients"}``.
-    digits : int
-        Decimals of the estimates.
+    digits : int, optional
+        Decimals of the estimates; by default 3, or more if a standard error needs them.
     alpha : float
         One minus the level of the intervals.
     title : str
@@ -62,7 +64,7 @@ def compare(
     if show not in ("se", "ci"):
         raise ValueError(f"show must be 'se' or 'ci'; got {show!r}.")
     check_alpha(alpha)
-    digits = whole_number(digits, "digits", 0, 15)
+    digits = decimals(digits, 3, fits.values())
     known = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
     wanted = [estimators] if isinstance(estimators, str) else list(estimators or known)
     if unknown := [name for name in wanted if name not in (*known, "ATE")]:
@@ -71,10 +73,11 @@ def compare(
     for name in wanted:
         pairs = [_cells(fit, name, show, stars, digits, alpha) for fit in fits.values()]
         rows += [[name, *(top for top, _ in pairs)], ["", *(bottom for _, bottom in pairs)]]
-    footer = [row for row in _footer(list(fits.values())) if any(row[1:])]
+    footer = _footer(list(fits.values()))
     renamed = {str(old): str(new) for old, new in (labels or {}).items()}
-    if unknown := sorted(set(renamed) - {*fits, *known, *wanted, "n", "K", "gamma", "Strength"}):
+    if unknown := sorted(set(renamed) - {*fits, *known, *wanted, *(row[0] for row in footer)}):
         raise ValueError(f"labels renames {unknown[0]!r}, which is no row or column of the table.")
+    footer = [row for row in footer if any(row[1:])]
     body = [[renamed.get(label, label), *cells] for label, *cells in rows + footer]
     columns = [renamed.get(label, label) for label in fits]
     fits = (
@@ -96,6 +99,14 @@ def named_fits(results: Mapping[str, Results] | Sequence[Results]) -> dict[str, 
     if not results or not all(isinstance(fit, Results) for fit in results.values()):
         raise ValueError("Give a dict or list of fortproxy results, as returned by model.fit().")
     return {str(label): fit for label, fit in results.items()}
+
+
+def decimals(digits: int | None, usual: int, fits: Iterable[Results]) -> int:
+    """The user's digits, or enough to show two of the smallest standard error."""
+    if digits is not None:
+        return whole_number(digits, "digits", 0, 15)
+    smallest = min((se for fit in fits for se in fit.bse if se > 0), default=1.0)
+    return min(max(usual, 1 - math.floor(math.log10(smallest))), 15)
 
 
 def interval(fit: Results, name: str, digits: int, alpha: float) -> Number:
@@ -151,9 +162,15 @@ def _cells(
 
 
 def _footer(fits: list[Results]) -> list[list[str]]:
-    settings = [fit._record.description.settings for fit in fits]
+    about = [fit._record.description for fit in fits]
+    contexts = {
+        "Outcome": [each.outcome for each in about],
+        "Treated": [f"{each.treatment} = {each.treated}" for each in about],
+        "Weighted": ["yes" if each.weighted else "no" for each in about],
+    }
     return [
+        *([key, *cells] for key, cells in contexts.items() if len(set(cells)) > 1),
         ["n", *(Number(fit.nobs) for fit in fits)],
-        *([key, *(Number(each.get(key, "")) for each in settings)] for key in ("K", "gamma")),
+        *([key, *(Number(each.settings.get(key, "")) for each in about)] for key in ("K", "gamma")),
         ["Strength", *map(strength, fits)],
     ]

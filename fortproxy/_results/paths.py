@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fortproxy._exceptions import whole_number
 from fortproxy._inference.wald import ChiSquareTest, sandwich, wald_test
 from fortproxy._results import comparison, plots
 from fortproxy._results.results import Results
@@ -78,7 +77,7 @@ class SensitivityPath:
     def summary(
         self,
         alpha: float = 0.05,
-        digits: int = 2,
+        digits: int | None = None,
         others: Mapping[str, Results] | Sequence[Results] | None = None,
     ) -> Table:
         """Estimates and intervals by step, laid out as Table 3 of the paper.
@@ -87,8 +86,8 @@ class SensitivityPath:
         ----------
         alpha : float
             One minus the confidence level.
-        digits : int
-            Decimals of the estimates.
+        digits : int, optional
+            Decimals of the estimates; by default 2, or more if a standard error needs them.
         others : dict or list of Results, optional
             Fits to show under the path, such as the conventional and doubly robust ones. Each
             puts its outcome, weighting and robust estimators in those columns.
@@ -97,7 +96,7 @@ class SensitivityPath:
         -------
         Table
         """
-        digits = whole_number(digits, "digits", 0, 15)
+        digits = comparison.decimals(digits, 2, self.results.values())
         label = self._name.replace("_", " ")
         steps = {str(step): fit for step, fit in self.results.items()}
         below = comparison.named_fits(others) if others else {}

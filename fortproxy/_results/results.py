@@ -30,11 +30,17 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class _ModelNames:
-    """What statsmodels' table tools read from `results.model`."""
+class _FittedModel:
+    """The model, with the names that statsmodels' table tools read from `results.model`."""
 
     endog_names: str
     exog_names: list[str]
+    _model: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if vars(self).get("_model") is None:
+            raise AttributeError(f"{name!r} needs the model, which a saved result does not keep.")
+        return getattr(self._model, name)
 
 
 class _Unavailable(AttributeError, ValueError):
@@ -52,7 +58,8 @@ class Results(Estimates, ResultsWrapper):
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, model: Any = None) -> None:
+        self._model = model
         self._record, self._names, self._values = record, record.names, record.values
         bootstrap = record.bootstrap
         self._given_covariance = record.sandwich if bootstrap is None else bootstrap.covariance()
@@ -62,8 +69,8 @@ class Results(Estimates, ResultsWrapper):
 
     @property
     def model(self) -> Any:
-        """The names of the outcome and the estimators, as `endog_names` and `exog_names`."""
-        return _ModelNames(self._record.description.outcome, list(self._names))
+        """The model. After `load` or `remove_data`, only its `endog_names` and `exog_names`."""
+        return _FittedModel(self._record.description.outcome, list(self._names), self._model)
 
     @property
     def nobs(self) -> int:
@@ -316,7 +323,7 @@ class Results(Estimates, ResultsWrapper):
         for bridge in (self._record.outcome_bridge, self._record.treatment_bridge):
             if bridge is not None:
                 bridge.covariance.get()
-        self._record = replace(self._record, rows=None)
+        self._record, self._model = replace(self._record, rows=None), None
 
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write the result to a file that `fortproxy.load` opens, in this or any later release.

@@ -83,14 +83,13 @@ def subgroup_effects(rows: Rows, bridge: BridgeRecord, by: Any, notes: list[str]
 
 def _groups(rows: Rows, by: Any) -> tuple[list[str], Any, set[str]]:
     """The groups' names, each row's group or -1, and the names of the columns that define them."""
-    several = isinstance(by, list) and len(by) != len(rows.frame) and len(by) > 0
+    several = isinstance(by, list) and 0 < len(by) < rows.keep.sum()
     keys, sources = [], set()
     for key in by if several else [by]:
-        fitted_rows = isinstance(key, pd.Series | np.ndarray) and len(key) < len(rows.frame)
-        column = frames.aligned(rows.frame[rows.keep] if fitted_rows else rows.frame, key, "by")
+        column = frames.aligned(rows.frame, key, "by", rows.keep)
         name = "group" if column.name is None else str(column.name)
         sources.add(name)
-        values = pd.Categorical(column if fitted_rows else column[rows.keep])
+        values = pd.Categorical(column[rows.keep])
         keys.append((name, values))
     codes = np.array([values.codes for _, values in keys])
     complete = (codes >= 0).all(axis=0)

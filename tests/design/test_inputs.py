@@ -277,3 +277,12 @@ def test_center_of_the_treatment_is_evaluated_rightly(data):
     result = fortified(data, outcome_bridge="center(a) + w").fit()
     assert_same(result, fortified(data).fit())
     assert_same(fortified(data, outcome_bridge="C(a) + w").fit(), result)
+
+
+def test_groups_for_the_complete_rows_or_from_the_index(data):
+    frame = data.assign(site=data.index % 50, x=data.x.mask(data.index < 9))
+    model = fortified(frame)
+    expected, sites = model.fit(groups="site"), frame.dropna().site
+    for groups in (sites, sites[::-1], sites.to_numpy()):
+        assert_same(model.fit(groups=groups), expected)
+    assert_same(fortified(frame.set_index("site")).fit(groups="site"), expected)

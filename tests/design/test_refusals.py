@@ -228,3 +228,43 @@ def test_oversized_models_are_refused_under_a_memory_cap(monkeypatch):
     assert [part in line for part, line in zip(expected, run.stdout.splitlines(), strict=True)] == [
         True
     ] * 4
+
+
+@pytest.mark.parametrize(("odd", "message"), [("yes", "only by case"), ("", "blank")])
+@pytest.mark.parametrize("formula", ["I(label == 'Yes') ~ a", "y ~ I(label == 'Yes')"])
+def test_labels_are_checked_inside_an_expression_too(data, formula, odd, message):
+    with pytest.raises(ValueError, match=message):
+        fortified(data.assign(label=np.resize(["No", "Yes", odd], 600)), formula)
+
+
+@pytest.mark.parametrize(("twin", "message"), [(7, "one is text"), ("7 ", "case or spaces")])
+def test_a_cluster_under_two_labels(data, twin, message):
+    groups = pd.Series(data.index % 40).astype(str).astype(object).mask(data.index == 7, twin)
+    with pytest.raises(ValueError, match=message):
+        fortified(data).fit(groups=groups)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"covariates": "x, k"}, "not commas"),
+        ({"covariates": "x + x^2"}, r"I\(x\*\*2\)"),
+        ({"covariates": "x + x**2"}, r"I\(x\*\*2\)"),
+        ({"covariates": "log(k)"}, "np.log"),
+        ({"covariates": "factor(k)"}, r"mean C\(\)"),
+        ({"covariates": ["x", "C(k)"]}, "column names only"),
+        ({"covariates": "C(huge)"}, "too large for a float"),
+        ({"covariates": "gappy.fillna(0)"}, "Compute it as a column"),
+        ({"formula": "y ~ k", "treated": "2"}, "one is text"),
+        ({"formula": "y ~ k", "treated": 2, "outcome_bridge": "k + w + I(k == 2):x"}, "0/1 coding"),
+    ],
+)
+def test_habits_from_other_software(data, options, message):
+    frame = data.assign(k=data.a + 1, huge=data.index % 3 + 2**60, gappy=data.x.mask(data.x > 2))
+    with pytest.raises(ValueError, match=message):
+        fortified(frame, **options)
+
+
+def test_an_expression_that_is_constant_warns(data):
+    with pytest.warns(fp.FortproxyWarning, match="same in every row"):
+        fortified(data.assign(k=data.index % 3), covariates="x + I(k.astype(str) == '1')")

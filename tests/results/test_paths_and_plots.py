@@ -42,7 +42,7 @@ def test_the_test_rejects_a_gamma_that_is_too_high():
 
 def test_path_prints_as_table_3(data):
     naive = doubly_robust(data).fit()
-    table = fortified(data).gamma_path().summary(others={"Naive": naive}).to_frame()
+    table = fortified(data).gamma_path().summary(digits=2, others={"Naive": naive}).to_frame()
     assert table.index.tolist() == ["1", "2", "Naive"]
     low, high = naive.conf_int().loc["DR"]
     assert table.fPMR["Naive"] == f"{naive.ate:.2f} ({low:.2f}, {high:.2f})"

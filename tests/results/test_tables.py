@@ -126,3 +126,11 @@ def test_other_table_tools(fits):
         assert all(part in text for part in ("fPMR", "DR", estimate, error))
     assert isinstance(results[0].summary(), Summary)
     assert "fPMR" in results[0].summary().tables[1].as_text()
+
+
+def test_small_effects_and_unlike_fits(data, fits):
+    small = fortified(data.assign(tiny=data.y / 1000), "tiny ~ a").fit()
+    frame = fp.compare({"Small": small, **fits}).to_frame()
+    assert frame.Small.iloc[1] == f"({small.bse.iloc[0]:.6f})"
+    assert frame.loc["Outcome"].tolist() == ["tiny", "y", "y"]
+    assert f"{small.ate:.6f}" in str(small.model.gamma_path([1]))
