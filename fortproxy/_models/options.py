@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from fortproxy._equations.proximal import KINDS
-from fortproxy._exceptions import whole_number
+from fortproxy._exceptions import warn, whole_number
 from fortproxy._parallel import check_n_jobs, entropy_of
 
 _COV_TYPES = {
@@ -65,7 +65,7 @@ class FitOptions:
         if not (isinstance(trim, Real) and 0 <= trim < 0.5):
             raise ValueError(f"trim must be a share from 0 to below 0.5; got {trim!r}.")
         if kind != "bootstrap" and (trim or n_boot != 500):
-            raise ValueError("n_boot and trim take effect only with cov_type='bootstrap'.")
+            warn("n_boot and trim take effect only with cov_type='bootstrap'.")
         check_n_jobs(n_jobs)
         return cls(
             [block for block, name in zip(KINDS, known, strict=True) if name in wanted],

@@ -139,7 +139,6 @@ def test_proxies_without_information(data, change, message):
         ({"cov_type": "HC3"}, "cov_type must be"),
         ({"cov_kwds": {"maxlags": 2}}, "only 'groups'"),
         ({"estimators": ["PDR"]}, "must be among"),
-        ({"n_boot": 100}, "only with cov_type='bootstrap'"),
         ({"cov_type": "bootstrap", "n_boot": 1}, "n_boot must be"),
         ({"cov_type": "bootstrap", "trim": 1}, "trim must be"),
         ({"cov_type": "bootstrap", "seed": -1}, "seed must be"),
@@ -179,6 +178,8 @@ def test_doubtful_input_warns_at_the_callers_line(data):
     assert caught[0].filename.endswith("helpers.py")
     with pytest.warns(fp.FortproxyWarning, match="only if the residual function is right"):
         fortified(data, instruments="a + a:z1 + I(z1**2)")
+    with pytest.warns(fp.FortproxyWarning, match="only with cov_type='bootstrap'"):
+        fortified(data).fit(n_boot=100)
     with pytest.warns(fp.FortproxyWarning, match="only 5 clusters"):
         fortified(data).fit(groups=data.index % 5)
 
