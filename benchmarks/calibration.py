@@ -90,7 +90,7 @@ def fuller(design, data):
 def alternatives(options):
     rows = []
     for name, design in DESIGNS.items():
-        if design.options or design.groups:
+        if design.options or design.groups or "all valid" in name:
             continue
         methods = {
             "default": design.fit,
@@ -100,6 +100,7 @@ def alternatives(options):
             "Fuller": partial(fuller, design),
         }
         table = study(options, name, methods, "alternatives").summary().xs("fPOR", level=1)
+        assert len(table) == len(methods) and not table.n_failed.any()
         cells = (
             f"{100 * row.weak:.0f} / {percent(row.unflagged_miss)} / {100 * row.rmse:.1f}"
             for row in table.itertuples()

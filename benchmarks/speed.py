@@ -241,7 +241,7 @@ def growth(options):
         (10**4, 8, 7),
         (10**4, 8, 4),
         (10**4, 10, 5),
-        (10**4, 12, 6),
+        (10**4, 12, 8),
     ]:
         data = fp.datasets.make_linear_gaussian(n, 0, n_candidates=k)
         roles = {"outcome_proxies": "w", "treatment_proxies": data.columns[3:-1], "covariates": "x"}

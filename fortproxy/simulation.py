@@ -239,7 +239,7 @@ class _Checkpoint:
         content = path.read_bytes()
         whole = content[: content.rfind(b"\n") + 1]  # an interruption can cut the last line
         try:
-            saved, *entries = map(json.loads, whole.splitlines())
+            saved, *entries = map(json.loads, filter(bytes.strip, whole.splitlines()))
             self.done = {int(number): rows for number, rows in entries}
             same = saved["format"] == _FORMAT and saved == header and _agree(self.done[0], first)
         except (ValueError, TypeError, KeyError):

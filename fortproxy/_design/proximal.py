@@ -341,6 +341,7 @@ def _set_treatment_bridge(design: ProximalDesign, dataset: Dataset, options: Bas
     if index is None and design.link == "linear":
         unremoved = [] if options.removes_covariates else design.residual[1:]
         by_arm = crossed(treatment, [INTERCEPT, *candidates, *design.covariates])
+        by_arm += [] if design.max_invalid else candidates  # the control arm needs them too
         index = design.signed(distinct(design.instruments, by_arm, unremoved))
     elif index is None:
         candidates, covariates = dataset.terms("treatment_proxies"), dataset.terms("covariates")

@@ -224,6 +224,7 @@ for options in [
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap is Linux's")
 def test_oversized_models_are_refused_under_a_memory_cap(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    monkeypatch.setenv("ARROW_DEFAULT_MEMORY_POOL", "system")  # its default reserves a gigabyte
     run = subprocess.run([sys.executable, "-c", LIMITS], capture_output=True, text=True, check=True)
     expected = ["max_order", "more than 3000 terms", "20,000 levels", "9,999 columns"]
     assert [part in line for part, line in zip(expected, run.stdout.splitlines(), strict=True)] == [

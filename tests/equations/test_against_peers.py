@@ -194,3 +194,8 @@ def test_instruments_extend_to_a_modifier_of_w(data, term):
     )
     assert ours.params["fPOR"] == pytest.approx(peer.params.iloc[0], rel=1e-8)
     np.testing.assert_allclose(ours.treatment_bridge.predict(data), ours.balancing_weights)
+
+
+def test_the_default_weights_do_not_need_z_among_the_instruments(data):
+    narrow = fortified(data, gamma=2, instruments="a + a:z1 + a:z2").fit()
+    assert narrow.ate == pytest.approx(fortified(data, gamma=2).fit().ate, rel=1e-9)
