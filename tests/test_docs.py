@@ -1,0 +1,37 @@
+"""The examples in the manual and the docstrings run, and the reference is complete."""
+
+import doctest
+import inspect
+from pathlib import Path
+
+import pytest
+
+import fortproxy as fp
+from tests import examples
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples.blocks(page)
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    examples.run(page)
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("module", [fp.simulation, inspect.getmodule(fp.FortifiedProximal)])
+def test_docstring_examples(module):
+    outcome = doctest.testmod(module)
+    assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize("module", [fp, fp.datasets, fp.projections, fp.simulation])
+def test_every_public_name_is_documented(module):
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for name in module.__all__:
+        member = getattr(module, name)
+        if inspect.isclass(member) or inspect.isfunction(member):
+            assert member.__doc__ and f"{module.__name__}.{name}\n" in reference
