@@ -176,7 +176,7 @@ class Dataset:
         self.data = {name: frames.restrict(column, keep, name) for name, column in columns.items()}
         self.n_rows = int(self.keep.sum())
         for name, column in self.data.items():
-            if column.dtype == "category":
+            if column.dtype == "category" and len(column.cat.categories) <= frames.MAX_LEVELS:
                 strict = name in self.roles["outcome"] + self.roles["treatment"]
                 frames.check_labels(levels_of(column), name, strict)
         self.weights = np.broadcast_to(1.0, self.n_rows)

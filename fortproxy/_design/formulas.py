@@ -14,7 +14,7 @@ from patsy.parse_formula import parse_formula
 from patsy.redundancy import pick_contrasts_for_term
 
 from fortproxy._design.factors import Factor, multiplicands
-from fortproxy._design.frames import check_not_numbers, quote
+from fortproxy._design.frames import MAX_LEVELS, check_not_numbers, quote
 from fortproxy._design.terms import MAX_COLUMNS, Atom, Recipe, Term
 from fortproxy._exceptions import warn
 from fortproxy._typing import Array, Formula
@@ -265,7 +265,7 @@ class Evaluator:
     def _check_levels(self, factor: Factor, levels: list[Any]) -> None:
         if factor.is_column and factor.variables <= self._text_columns:
             check_not_numbers(levels, *factor.variables)
-        if len(levels) > min(max(self._n_rows // 2, 2), MAX_COLUMNS):
+        if len(levels) > min(max(self._n_rows // 2, 2), MAX_LEVELS):
             raise ValueError(
                 f"{factor.text!r} has {len(levels):,} levels in {self._n_rows:,} rows, too many "
                 "to adjust for. Leave an identifier out of the formula, convert numbers with "

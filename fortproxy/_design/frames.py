@@ -12,6 +12,8 @@ import pandas as pd
 from fortproxy._exceptions import warn
 from fortproxy._typing import Array
 
+MAX_LEVELS = 3000
+"""A column with more labels is refused as a term, so no time goes into sorting or checking them."""
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
 _LOOKS_NUMERIC = re.compile(r"\s*[$€£]?[+-]?[.,]?\d[\d.,\s]*(e[+-]?\d+)?\s*([^\W\d]|[%°/])*\s*")
@@ -120,9 +122,9 @@ def plain(column: pd.Series, name: str) -> pd.Series:
         codes, labels = pd.factorize(column)
     except TypeError:
         raise ValueError(f"Column {name!r} must hold one number or label in each row.") from None
-    order = sorted(range(len(labels)), key=[str(label) for label in labels].__getitem__)
-    ranks = np.append(np.argsort(order), -1)
-    levels = pd.Index(labels.tolist(), dtype=object)[order]
+    levels = pd.Index(labels.to_numpy(dtype=object), dtype=object)
+    order = np.argsort(levels.astype(str)) if len(levels) <= MAX_LEVELS else np.arange(len(levels))
+    ranks, levels = np.append(np.argsort(order), -1), levels[order]
     return pd.Series(pd.Categorical.from_codes(ranks[codes], levels))
 
 
@@ -142,6 +144,7 @@ def restrict(column: pd.Series, keep: Array | None, name: str) -> pd.Series:
 
 def check_not_numbers(levels: list[Any], name: str) -> None:
     """Refuse text that is mostly numbers, which would silently become one dummy per value."""
+    levels = levels[:MAX_LEVELS]
     numeric = [level for level in levels if _LOOKS_NUMERIC.fullmatch(str(level))]
     if len(levels) > 2 and 2 * len(numeric) > len(levels):
         odd = [level for level in levels if pd.isna(pd.to_numeric(level, errors="coerce"))]
