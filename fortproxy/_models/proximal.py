@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from fortproxy._design.dataset import Request
 from fortproxy._design.factors import caller_namespace
-from fortproxy._design.proximal import build_design
+from fortproxy._design.working_models import build_design
 from fortproxy._equations.layout import tabulate
 from fortproxy._equations.proximal import OUTCOME, Specification, System, estimates
 from fortproxy._exceptions import EstimationError, warn, whole_number
@@ -372,8 +372,16 @@ class Proximal(ProximalModel):
     ) -> "Proximal":
         """Check the data and the formulas, and build a model.
 
-        The arguments are those of `FortifiedProximal.from_formula`, with gamma fixed at K. The
-        default instruments are A and Z, with A times Z if h has a term in both A and W.
+        Parameters
+        ----------
+        formula, data, outcome_proxies, covariates, treated, weights, missing
+            As for `FortifiedProximal.from_formula`.
+        treatment_proxies : str or list of str
+            Z: the treatment proxies, all taken as valid.
+        outcome_bridge, residual, treatment_bridge, link, balance, projection, penalty, max_iter
+            As for `FortifiedProximal.from_formula`, with gamma equal to K.
+        instruments : str or list of str, optional
+            By default A and Z, with A times Z if h has a term in both A and W.
 
         Returns
         -------
