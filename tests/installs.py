@@ -36,6 +36,7 @@ def floors(folder, python, install):
         r"^dependencies = \[(.*?)\]", (ROOT / "pyproject.toml").read_text(), re.M | re.S
     )
     pins = [pin.replace(">=", "==") for pin in re.findall(r'"(.+)"', listed[1])]
+    pins.append("pyarrow<26")  # later ones need NumPy 2 without declaring it
     run(*install, *pins, f"{ROOT}[test]", cwd=folder)
     subprocess.run([python, "-m", "pytest", "-q", "-n", "2"], cwd=ROOT, check=True)
 
