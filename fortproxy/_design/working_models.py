@@ -38,8 +38,8 @@ def build_design(
             raise ValueError(f"{role} must name at least one variable.")
     candidates = _candidates(dataset)
     n_candidates = len(candidates)
-    if not conventional:
-        gamma = whole_number(gamma, f"With K = {n_candidates} candidates, gamma", 1, n_candidates)
+    subject = f"With K = {n_candidates} candidates, gamma"
+    n_valid = n_candidates if conventional else whole_number(gamma, subject, 1, n_candidates)
     treatment = dataset.treatment
     assert treatment.recipe is not None
     sign = Atom(
@@ -57,7 +57,7 @@ def build_design(
         dataset.covariates(),
         _varying(dataset, "outcome_proxies"),
         candidates,
-        gamma if isinstance(gamma, int) else n_candidates,
+        n_valid,
         link,
     )
     absorbed = _set_outcome_bridge(design, dataset)

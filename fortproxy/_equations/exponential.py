@@ -146,8 +146,8 @@ class ExponentialWeights:
         sample, point, balance = self._sample, self._point, self._balance
         movement = direction.T @ point.jacobian
         slopes = self._functions @ movement.T
-        explained = sample.regress(movement, balance.depth) + balance.loadings(slopes)
         misfit, reached = balance.loadings(self._imbalance(point)), balance.loadings(slopes)
+        explained = sample.regress(movement, balance.depth) + reached
         weights, target = self.values(balance.depth), self._target.scores(slopes)
         pull = (
             self.penalty * point.exponential * (1 + point.exponential) + self.params @ self._index

@@ -18,6 +18,7 @@ from fortproxy._design.terms import INTERCEPT, MAX_COLUMNS, Term, TermTable, cro
 from fortproxy._equations.contrast import MeanContrast
 from fortproxy._exceptions import EstimationError
 from fortproxy._inference.inversion import Intervals, Problem, invert, unite
+from fortproxy._inference.strength import f_statistic
 from fortproxy._linalg.sample import Block, Sample
 from fortproxy._linalg.span import Combination, Span
 from fortproxy._typing import Array
@@ -155,16 +156,16 @@ class _Moments:
         reach = excluded.basis.T @ outer.basis
         origin, error = effect[-1], np.sqrt(tensor[-1, -1, -1, -1])
         effect[-1] = 0.0
-        scale = np.append(np.full(excluded.rank, np.sqrt(sample.n_rows)), 1 / error)
         size = outer.triangle[-1, -1]
+        scale = np.append(np.full(excluded.rank, np.sqrt(sample.n_rows)), np.sign(size) / error)
         problem = Problem(
-            np.vstack([reach, np.sign(size) * effect]) * scale[:, None],
-            tensor * np.outer(*[np.append(scale[:-1], np.sign(size) / error)] * 2),
+            np.vstack([reach, effect]) * scale[:, None],
+            tensor * np.outer(scale, scale),
             origin * size,
             error * abs(size),
         )
         share = np.linalg.eigvalsh(reach[:, :-1].T @ reach[:, :-1]).min(initial=1 - 1e-16)
-        return problem, max(share, 0) / (1 - share) * (dof - excluded.rank) / max(excluded.rank, 1)
+        return problem, f_statistic(max(share, 0), dof - excluded.rank, excluded.rank)
 
     def _check_size(self, n_moments: int, n_directions: int) -> None:
         if self._clusters is not None and self._clusters.max() < n_moments:

@@ -140,8 +140,8 @@ class Diagnostics:
 def diagnose_proximal(
     system: System, kinds: list[str], clusters: Array | None
 ) -> tuple[Diagnostics, Array | None]:
-    """The diagnostics of a solved system, and its signed weights if it has any."""
-    report, signed = Diagnostics(), None
+    """The diagnostics of a solved system, and its balancing weights if it has any."""
+    report, balancing = Diagnostics(), None
     if kinds != [WEIGHTED]:
         report.outcome_strength, report.overidentification = FirstStage(
             system.outcome_terms, system.instruments
@@ -166,12 +166,13 @@ def diagnose_proximal(
             design.proxies + design.covariates,
         )
         report.imbalance = _imbalance(system, signed, products, clusters)
-        _describe_weights(report, signed * design.sign.values, system.sample.shares)
+        balancing = signed * design.sign.values
+        _describe_weights(report, balancing, system.sample.shares)
     if system.mapping is not None:
         mapped = system.mapping.report
         report.projection_sweeps, report.projection_change = mapped.iterations, mapped.change
         report.converged = mapped.converged
-    return report, signed
+    return report, balancing
 
 
 def diagnose_adjustment(system: AdjustmentSystem) -> Diagnostics:

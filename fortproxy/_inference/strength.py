@@ -67,6 +67,11 @@ class Strength:
         return bool(self.weak and apparent >= max(self.threshold, 2 * self.after_curvature))
 
 
+def f_statistic(share: float, dof: int, n_instruments: int) -> float:
+    """The Cragg-Donald F, from the smallest squared canonical correlation."""
+    return float(share / (1 - share) * dof / max(n_instruments, 1))
+
+
 class FirstStage:
     """The canonical correlations of some terms with their instruments.
 
@@ -89,8 +94,7 @@ class FirstStage:
         """The smallest first-stage F statistic over all combinations of the terms."""
         if not self.n_endogenous:
             return np.inf
-        share = self._correlation**2
-        return float(share / (1 - share) * self._dof / max(self.n_excluded, 1))
+        return f_statistic(self._correlation**2, self._dof, self.n_excluded)
 
     def test(
         self, curvature: Array, clusters: Array | None, residual: Array | None = None

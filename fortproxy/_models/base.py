@@ -21,7 +21,7 @@ from fortproxy._exceptions import (
 from fortproxy._inference.bootstrap import Bootstrap, Refit, Replicate
 from fortproxy._inference.diagnostics import Diagnostics
 from fortproxy._inference.wald import sandwich
-from fortproxy._models.options import FitOptions
+from fortproxy._models.options import N_BOOT, FitOptions
 from fortproxy._parallel import one_blas_thread
 from fortproxy._results.record import Description, Record, Rows
 from fortproxy._results.results import Results
@@ -71,7 +71,7 @@ class Model:
         estimators: Sequence[str] | str | None = None,
         cov_type: str = "sandwich",
         groups: Any = None,
-        n_boot: int = 500,
+        n_boot: int = N_BOOT,
         seed: Any = None,
         trim: float = 0.0,
         n_jobs: int = 1,

@@ -9,6 +9,7 @@ from fortproxy._equations.proximal import KINDS
 from fortproxy._exceptions import warn, whole_number
 from fortproxy._parallel import check_n_jobs, entropy_of
 
+N_BOOT = 500
 _COV_TYPES = {
     "sandwich": "sandwich",
     "hc0": "sandwich",
@@ -35,15 +36,15 @@ class FitOptions:
     def parse(
         cls,
         known: Sequence[str],
-        estimators: Sequence[str] | str | None = None,
-        cov_type: str = "sandwich",
-        groups: Any = None,
-        n_boot: int = 500,
-        seed: Any = None,
-        trim: float = 0.0,
-        n_jobs: int = 1,
-        progress: bool | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
+        estimators: Sequence[str] | str | None,
+        cov_type: str,
+        groups: Any,
+        n_boot: int,
+        seed: Any,
+        trim: float,
+        n_jobs: int,
+        progress: bool | None,
+        cov_kwds: Mapping[str, Any] | None,
     ) -> "FitOptions":
         """Check the arguments of a model whose estimators are `known`."""
         if estimators is None:
@@ -64,7 +65,7 @@ class FitOptions:
             raise ValueError("cov_type='cluster' needs groups: a column name or an array.")
         if not (isinstance(trim, Real) and 0 <= trim < 0.5):
             raise ValueError(f"trim must be a share from 0 to below 0.5; got {trim!r}.")
-        if kind != "bootstrap" and (trim or n_boot != 500):
+        if kind != "bootstrap" and (trim or n_boot != N_BOOT):
             warn("n_boot and trim take effect only with cov_type='bootstrap'.")
         check_n_jobs(n_jobs)
         return cls(

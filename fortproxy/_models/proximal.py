@@ -1,5 +1,6 @@
 """The two proximal models."""
 
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -104,7 +105,7 @@ class ProximalModel(Model):
                     f"{error} fit(estimators={self._estimators[0]!r}) needs no treatment bridge."
                 ) from None
         stack = system.stack(options.kinds)
-        diagnostics, signed = diagnose_proximal(system, options.kinds, clusters)
+        diagnostics, weights = diagnose_proximal(system, options.kinds, clusters)
         record = self._record(
             options,
             estimates(list(stack.blocks.values()), options.kinds),
@@ -119,7 +120,7 @@ class ProximalModel(Model):
             },
         )
         assert record.rows is not None
-        record.rows.balancing_weights = None if signed is None else signed * design.sign.values
+        record.rows.balancing_weights = weights
         reporting.add_bridges(
             record, system, stack if projection._has_sandwich else None, self._dataset
         )
@@ -182,7 +183,9 @@ class ProximalModel(Model):
         may_skip: bool,
         fit_options: dict[str, Any],
     ) -> SensitivityPath:
-        options = FitOptions.parse(self._estimators, **fit_options)
+        call = inspect.signature(self.fit).bind(**fit_options)
+        call.apply_defaults()
+        options = FitOptions.parse(self._estimators, **call.arguments)
         fits, skipped = {}, {}
         for step, build in steps.items():
             try:
