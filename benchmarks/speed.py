@@ -107,8 +107,8 @@ def projections(model):
     def closed_form():
         table = TermTable(design.basis + design.instruments, design.n_rows)
         sample = Sample(table, np.ones(design.n_rows), len(design.basis))
-        span = Span(sample, table.positions(design.instruments), sample.depth)
-        return sample.combine(span.loadings(span.triangle)).T
+        span = Span(sample, table.positions(design.instruments), sample.n_controls)
+        return sample.combine(span.on_columns(span.triangle)).T
 
     start, limit = matrix_of(design.instruments, design.n_rows).T, closed_form()
     subsets = itertools.combinations(design.candidates, design.max_invalid)

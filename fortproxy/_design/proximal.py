@@ -116,7 +116,11 @@ class ProximalDesign:
         """
 
         def numeric(terms: list[Term]) -> list[Term]:
-            return [t for t in terms if len(t) == 1 and t[0].values.dtype == float and _bends(t[0])]
+            return [
+                t
+                for t in terms
+                if len(t) == 1 and t[0].values.dtype == float and _has_three_values(t[0])
+            ]
 
         covariates = numeric(self.covariates)
         variables = covariates + (numeric(self.candidate_terms) if self.max_invalid else [])
@@ -136,7 +140,7 @@ class ProximalDesign:
         return distinct(instruments, own, crossed(instruments, self.modifiers))
 
 
-def _bends(atom: Atom) -> bool:
+def _has_three_values(atom: Atom) -> bool:
     """Whether an atom takes more than two values, so that its square is something new."""
     others = atom.values[atom.values != atom.values[0]]
     return bool(len(others)) and bool((others != others[0]).any())

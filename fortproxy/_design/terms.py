@@ -132,7 +132,7 @@ def contrast_of(term: Term, n_rows: int) -> Term:
 
 
 class TermTable:
-    """Distinct terms on some rows, multiplied out only a block of rows at a time."""
+    """Distinct terms on some rows, multiplied out only a chunk of rows at a time."""
 
     def __init__(self, terms: Iterable[Term], n_rows: int, rows: Selection = slice(None)) -> None:
         self.terms = distinct(terms)
@@ -159,21 +159,21 @@ class TermTable:
         self.n_columns += len(columns)
         return positions
 
-    def block(self, where: slice = slice(None)) -> Array:
+    def chunk(self, where: slice = slice(None)) -> Array:
         """All columns on a range of rows."""
-        block = np.empty((self.n_columns, len(range(self.n_rows)[where])))
+        chunk = np.empty((self.n_columns, len(range(self.n_rows)[where])))
         for position, (parts, parent) in enumerate(zip(self._parts, self._parents, strict=True)):
-            column = block[position]
+            column = chunk[position]
             if parent < min(position, len(self.terms)):
-                np.multiply(block[parent], parts[-1][where], out=column)
+                np.multiply(chunk[parent], parts[-1][where], out=column)
                 continue
             column[:] = parts[0][where] if parts else 1.0
             for part in parts[1:]:
                 column *= part[where]
-        return block
+        return chunk
 
 
 def matrix_of(terms: Sequence[Term], n_rows: int, rows: Selection = slice(None)) -> Array:
     """Terms as one (terms, rows) array."""
     table = TermTable(terms, n_rows, rows)
-    return table.block()[table.positions(terms)]
+    return table.chunk()[table.positions(terms)]

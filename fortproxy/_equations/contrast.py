@@ -40,7 +40,7 @@ class MeanContrast:
         span, dropped = self._span, self._span.dropped
         null = np.zeros((len(self._columns), len(dropped)))
         null[1 + dropped, np.arange(len(dropped))] = 1.0
-        lost = span.moments.coordinates(span.columns[dropped], span.depth)
+        lost = span.moments.coordinates(span.columns[dropped], span.n_controls)
         null[1 + span.kept] = -span.coefficients(span.basis.T @ lost)
         lengths = span.moments.lengths
         scale = lengths[span.columns[dropped]] + lengths[self._columns] @ np.abs(null)
@@ -48,19 +48,19 @@ class MeanContrast:
         self._residualiser -= null[:, kept] @ solve_upper(triangle, basis.T @ coordinates)
         self.extrapolates = len(kept) > 0
 
-    def loadings(self, theta: Array) -> tuple[Array, Array]:
-        """Loadings of the two factors of `scores`: the centred contrasts, and each row's weight."""
+    def on_columns(self, theta: Array) -> tuple[Array, Array]:
+        """The two factors of `scores`: the centred contrasts, and each row's weight."""
         span = self._span
         centred = self._residualiser[:, 1 + span.kept] @ span.coefficients(theta)
         centred -= np.multiply.outer(self._residualiser[:, 0], self.value @ theta)
         return (
-            Combination(span.moments, self._columns, centred, 0).loadings(),
-            Combination(span.moments, self._columns, self._row_weight, 0).loadings(),
+            Combination(span.moments, self._columns, centred, 0).on_columns(),
+            Combination(span.moments, self._columns, self._row_weight, 0).on_columns(),
         )
 
     def scores(self, theta: Array) -> RowFunction:
         """Each row's influence on the mean contrast of the functions with coefficients `theta`."""
-        deviation, weight = self.loadings(theta)
+        deviation, weight = self.on_columns(theta)
         if not self.extrapolates:
             return lambda rows: rows.combine(deviation)
         return lambda rows: rows.combine(deviation) * rows.combine(weight)

@@ -27,7 +27,7 @@ class GLMScores:
 
     def __init__(self, name: str, sample: Sample, span: Span, response: Array, family: Any) -> None:
         self.name, self.span, self.family = name, span, family
-        self.design, self._shares = sample.combine(span.loadings()), sample.shares
+        self.design, self._shares = sample.combine(span.on_columns()), sample.shares
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # convergence and separation are checked below
             self._model = GLM(response, self.design.T, family, var_weights=sample.shares)
@@ -53,8 +53,8 @@ class GLMScores:
         return self.family.link.inverse(index), self.family.link.inverse_deriv(index)
 
     def jacobian(self) -> Array:
-        bend = self._model.hessian_factor(self.params, scale=1.0, observed=True)
-        return -(self.design * bend) @ self.design.T
+        second_derivative = self._model.hessian_factor(self.params, scale=1.0, observed=True)
+        return -(self.design * second_derivative) @ self.design.T
 
     def upstream(self, direction: Array) -> dict[str, Array]:
         return {}
@@ -97,7 +97,7 @@ class AdjustmentSystem:
         self.sample = Sample(self.table, np.asarray(design.weights[self.rows]), len(terms) - 1)
         self._outcome = design.outcome.values[self.rows]
         self._treated = design.treatment.values[self.rows]
-        if self.sample.rank_of_first(len(terms)) == self.sample.depth:
+        if self.sample.rank_of_first(len(terms)) == self.sample.n_controls:
             raise EstimationError(
                 f"The treatment {design.treatment.name!r} is constant or collinear with the "
                 "covariates. Remove the covariate that determines it."

@@ -29,8 +29,8 @@ class Weights(Protocol):
     def gradient(self, other: Combination) -> Array:
         """The derivative of that mean in the coefficients."""
 
-    def values(self, depth: int) -> RowFunction:
-        """v on the rows, residualised to `depth`."""
+    def values(self, n_controls: int) -> RowFunction:
+        """v on the rows, residualised on the first `n_controls` directions."""
 
 
 class Effect:
@@ -72,7 +72,10 @@ class WeightedEffect(Effect):
         return {self._weights.blocks[-1].name: gradient[:, None] * direction}
 
     def scores(self, direction: Array) -> RowFunction:
-        weights, variable = self._weights.values(self._variable.depth), self._variable.loadings()
+        weights, variable = (
+            self._weights.values(self._variable.n_controls),
+            self._variable.on_columns(),
+        )
         return lambda rows: direction.T * (weights(rows) * rows.combine(variable))
 
 

@@ -11,7 +11,7 @@ from fortproxy._equations.contrast import MeanContrast
 from fortproxy._equations.penalty import Penalty
 from fortproxy._equations.stack import Equations
 from fortproxy._exceptions import EstimationError
-from fortproxy._linalg.sample import Block, RowFunction, Sample
+from fortproxy._linalg.sample import Chunk, RowFunction, Sample
 from fortproxy._linalg.span import Combination, Span
 from fortproxy._typing import Array
 
@@ -58,8 +58,8 @@ class ExponentialWeights:
         self._balance, self._target, self._subtract = balance, target, subtract
         self._rule = penalty if isinstance(penalty, Penalty) else None
         self.penalty = float(penalty.params[0]) if isinstance(penalty, Penalty) else penalty
-        self._index = sample.combine(span.loadings())
-        self._functions = sample.combine(balance.loadings()) * sample.shares
+        self._index = sample.combine(span.on_columns())
+        self._functions = sample.combine(balance.on_columns()) * sample.shares
         with np.errstate(over="ignore", invalid="ignore"):
             self._point, self.iterations = self._minimise(max_iter)
         self.params, self.signed = self._point.theta, self._point.value
@@ -94,16 +94,20 @@ class ExponentialWeights:
         """Gradient and Hessian of the objective."""
         n_rows, exponential = self._sample.n_rows, point.exponential
         imbalance, slopes = self._imbalance(point), self._functions @ point.jacobian.T
-        pull = self.penalty / n_rows * self._sample.shares * exponential
-        gradient = slopes.T @ imbalance + self._index @ (pull * (1 + exponential))
+        penalty_slope = self.penalty / n_rows * self._sample.shares * exponential
+        gradient = slopes.T @ imbalance + self._index @ (penalty_slope * (1 + exponential))
         hessian = slopes.T @ slopes + np.eye(len(gradient)) / n_rows
         misfit = imbalance @ self._functions
         if point.curvature is not None:
             ratio, subtracted = point.curvature
             misfit = misfit * ratio
             hessian -= subtracted(misfit)
-        bend = misfit * self._sign * exponential + pull * (1 + 2 * exponential)
-        return gradient + point.theta / n_rows, hessian + (self._index * bend) @ self._index.T
+        second_derivative = misfit * self._sign * exponential + penalty_slope * (
+            1 + 2 * exponential
+        )
+        return gradient + point.theta / n_rows, hessian + (
+            self._index * second_derivative
+        ) @ self._index.T
 
     def _minimise(self, max_iter: int) -> tuple[_Point, int]:
         theta, damping = np.zeros(self.span.rank), 0.0
@@ -146,36 +150,40 @@ class ExponentialWeights:
         sample, point, balance = self._sample, self._point, self._balance
         movement = direction.T @ point.jacobian
         slopes = self._functions @ movement.T
-        misfit, reached = balance.loadings(self._imbalance(point)), balance.loadings(slopes)
-        explained = sample.regress(movement, balance.depth) + reached
-        weights, target = self.values(balance.depth), self._target.scores(slopes)
-        pull = (
+        misfit, in_balance = balance.on_columns(self._imbalance(point)), balance.on_columns(slopes)
+        explained = sample.regress(movement, balance.n_controls) + in_balance
+        weights, target = self.values(balance.n_controls), self._target.scores(slopes)
+        penalty_slope = (
             self.penalty * point.exponential * (1 + point.exponential) + self.params @ self._index
         )
 
-        def scores(rows: Block) -> Array:
+        def scores(rows: Chunk) -> Array:
             moved = movement[:, rows.where]
             if rows.nudged is not None:
                 moved = direction.T @ self._at(self.params, 1, rows.nudged).jacobian
             return (
                 (moved - rows.combine(explained)) * rows.combine(misfit)
-                + rows.combine(reached) * weights(rows)
+                + rows.combine(in_balance) * weights(rows)
                 - target(rows)
-                + direction.T @ self._index[:, rows.where] * (pull[rows.where] / sample.n_rows)
+                + direction.T
+                @ self._index[:, rows.where]
+                * (penalty_slope[rows.where] / sample.n_rows)
             )
 
         return scores
 
     def gradient(self, other: Combination) -> Array:
-        return self._point.jacobian @ (self._sample.combine(other.loadings()) * self._sample.shares)
+        return self._point.jacobian @ (
+            self._sample.combine(other.on_columns()) * self._sample.shares
+        )
 
     def mean_times(self, other: Combination) -> Array:
-        return self._sample.mean_products(self.signed) @ other.loadings()
+        return self._sample.mean_products(self.signed) @ other.on_columns()
 
-    def values(self, depth: int) -> RowFunction:
-        explained = self._sample.regress(self.signed, depth)
+    def values(self, n_controls: int) -> RowFunction:
+        explained = self._sample.regress(self.signed, n_controls)
 
-        def values(rows: Block) -> Array:
+        def values(rows: Chunk) -> Array:
             signed = (
                 self.signed if rows.nudged is None else self._at(self.params, 0, rows.nudged).value
             )

@@ -8,7 +8,7 @@ from fortproxy._equations.contrast import MeanContrast
 from fortproxy._equations.stack import Equations
 from fortproxy._exceptions import EstimationError
 from fortproxy._linalg.factor import RANK_TOLERANCE, solve_upper, triangle_of
-from fortproxy._linalg.sample import Block, RowFunction
+from fortproxy._linalg.sample import Chunk, RowFunction
 from fortproxy._linalg.span import Combination, Span
 from fortproxy._typing import Array
 
@@ -43,10 +43,10 @@ class LinearEquations:
         if instruments is None:
             self.params = regressors.basis.T @ right + offset
             return
-        self._reach = instruments.basis.T @ regressors.basis
+        self._first_stage = instruments.basis.T @ regressors.basis
         self._reduced = instruments.basis.T @ right
         size = regressors.rank
-        factor = triangle_of(np.vstack([self._reach.T, self._reduced]).T)
+        factor = triangle_of(np.vstack([self._first_stage.T, self._reduced]).T)
         if len(factor) < size or np.abs(factor.diagonal()[:size]).min() < RANK_TOLERANCE:
             raise EstimationError(
                 f"The equations of the {name} have no unique solution: some combination of its "
@@ -68,7 +68,7 @@ class LinearEquations:
     def jacobian(self) -> Array:
         if self.instruments is None:
             return -np.eye(self.regressors.rank)
-        return -self._reach.T @ self._reach
+        return -self._first_stage.T @ self._first_stage
 
     def upstream(self, direction: Array) -> dict[str, Array]:
         if self._source is None:
@@ -76,19 +76,19 @@ class LinearEquations:
         if self.instruments is None:
             projected = self.regressors.basis @ direction
         else:
-            projected = self.instruments.basis @ (self._reach @ direction)
+            projected = self.instruments.basis @ (self._first_stage @ direction)
         return {self._source.name: self._source.regressors.basis.T @ projected}
 
     def scores(self, direction: Array) -> RowFunction:
-        along, residual = self.regressors.loadings(direction), self.residual().loadings()
+        along, residual = self.regressors.on_columns(direction), self.residual().on_columns()
         pairs = [(along, residual)]
         if self.instruments is not None:
-            projected = self.instruments.loadings(self._reach @ direction)
-            excess = self.instruments.loadings(self._reduced - self._reach @ self.params)
+            projected = self.instruments.on_columns(self._first_stage @ direction)
+            excess = self.instruments.on_columns(self._reduced - self._first_stage @ self.params)
             pairs = [(projected, residual), (along - projected, excess)]
         target = None if self._target is None else self._target.scores(direction)
 
-        def scores(rows: Block) -> Array:
+        def scores(rows: Chunk) -> Array:
             products = [rows.combine(left) * rows.combine(right) for left, right in pairs]
             return sum(products[1:], products[0] if target is None else products[0] + target(rows))
 
@@ -119,11 +119,11 @@ class LinearWeights:
         return self.bridge.regressors
 
     def gradient(self, other: Combination) -> Array:
-        return self.span.basis[other.depth - self.span.depth :].T @ other.coordinates()
+        return self.span.basis[other.n_controls - self.span.n_controls :].T @ other.coordinates()
 
     def mean_times(self, other: Combination) -> Array:
         return self.bridge.params @ self.gradient(other)
 
-    def values(self, depth: int) -> RowFunction:
-        loadings = self.bridge.fitted().at_depth(depth).loadings()
-        return lambda rows: rows.combine(loadings)
+    def values(self, n_controls: int) -> RowFunction:
+        on_columns = self.bridge.fitted().residualised(n_controls).on_columns()
+        return lambda rows: rows.combine(on_columns)

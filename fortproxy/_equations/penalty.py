@@ -3,7 +3,7 @@
 import numpy as np
 
 from fortproxy._equations.effects import Effect
-from fortproxy._linalg.sample import Block, RowFunction
+from fortproxy._linalg.sample import Chunk, RowFunction
 from fortproxy._linalg.span import Span
 from fortproxy._typing import Array
 
@@ -21,26 +21,29 @@ class Penalty(Effect):
 
     name = "penalty"
 
-    def __init__(self, targets: Span, levers: Span, n_rows: int) -> None:
-        self._targets, self._levers = targets, levers
-        reach = levers.basis.T @ targets.basis
-        shares, directions = np.linalg.eigh(reach.T @ reach)
+    def __init__(self, targets: Span, instruments: Span, n_rows: int) -> None:
+        self._targets, self._instruments = targets, instruments
+        first_stage = instruments.basis.T @ targets.basis
+        shares, directions = np.linalg.eigh(first_stage.T @ first_stage)
         self._share = float(np.clip(shares[0], 0.0, 1 - 1e-12))
-        self._weakest, self._reached = directions[:, 0], reach @ directions[:, 0]
-        per_lever = n_rows / max(levers.rank - int((shares > 1 - 1e-10).sum()), 1)
-        ratio = per_lever * self._share / (1 - self._share) / HALF_STRENGTH
+        self._weakest, self._fitted = directions[:, 0], first_stage @ directions[:, 0]
+        per_instrument = n_rows / max(instruments.rank - int((shares > 1 - 1e-10).sum()), 1)
+        ratio = per_instrument * self._share / (1 - self._share) / HALF_STRENGTH
         self.params = np.array([1 + n_rows ** (2 / 3) / (1 + ratio**4)])
-        slope_of_ratio = per_lever / (1 - self._share) ** 2 / HALF_STRENGTH
+        slope_of_ratio = per_instrument / (1 - self._share) ** 2 / HALF_STRENGTH
         self._slope = -4 * n_rows ** (2 / 3) * ratio**3 / (1 + ratio**4) ** 2 * slope_of_ratio
 
     def upstream(self, direction: Array) -> dict[str, Array]:
         return {}
 
     def scores(self, direction: Array) -> RowFunction:
-        whole, reached = self._targets.loadings(self._weakest), self._levers.loadings(self._reached)
+        whole, on_instruments = (
+            self._targets.on_columns(self._weakest),
+            self._instruments.on_columns(self._fitted),
+        )
 
-        def scores(rows: Block) -> Array:
-            variable, fitted = rows.combine(whole), rows.combine(reached)
+        def scores(rows: Chunk) -> Array:
+            variable, fitted = rows.combine(whole), rows.combine(on_instruments)
             change = fitted * (2 * variable - fitted) - self._share * variable**2
             return self._slope * direction.T * change
 

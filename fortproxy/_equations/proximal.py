@@ -15,7 +15,7 @@ from fortproxy._equations.linear import LinearEquations, LinearWeights
 from fortproxy._equations.penalty import Penalty
 from fortproxy._equations.stack import Equations, Stack
 from fortproxy._exceptions import EstimationError
-from fortproxy._linalg.sample import Block, Moments, RowFunction, Sample
+from fortproxy._linalg.sample import Chunk, Moments, RowFunction, Sample
 from fortproxy._linalg.span import Combination, Span
 from fortproxy._typing import Array, Selection
 from fortproxy.projections._alternating import AlternatingMapping
@@ -28,28 +28,30 @@ OUTCOME, WEIGHTED, ROBUST = KINDS = ("outcome effect", "weighted effect", "robus
 class LinearSystem:
     """The system under the linear link, which needs the table's moments and none of its rows.
 
-    The weights are residualised to `weights_depth`, by default as deep as everything else.
+    The weights are residualised to `n_weight_controls`, by default as deep as everything else.
     """
 
-    def __init__(self, moments: Moments, layout: Layout, weights_depth: int | None = None) -> None:
-        self.moments, self.layout, self.depth = moments, layout, moments.depth
-        self.weights_depth = self.depth if weights_depth is None else weights_depth
+    def __init__(
+        self, moments: Moments, layout: Layout, n_weight_controls: int | None = None
+    ) -> None:
+        self.moments, self.layout, self.n_controls = moments, layout, moments.n_controls
+        self.n_weight_controls = self.n_controls if n_weight_controls is None else n_weight_controls
 
     @cached_property
     def outcome_terms(self) -> Span:
-        return Span(self.moments, self.layout.outcome_bridge, self.depth)
+        return Span(self.moments, self.layout.outcome_bridge, self.n_controls)
 
     @cached_property
     def instruments(self) -> Span:
-        return Span(self.moments, self.layout.instruments, self.depth)
+        return Span(self.moments, self.layout.instruments, self.n_controls)
 
     @cached_property
     def signed_index(self) -> Span:
-        return Span(self.moments, self.layout.signed_index, self.weights_depth)
+        return Span(self.moments, self.layout.signed_index, self.n_weight_controls)
 
     @cached_property
     def balance(self) -> Span:
-        return Span(self.moments, self.layout.balance, self.weights_depth)
+        return Span(self.moments, self.layout.balance, self.n_weight_controls)
 
     @cached_property
     def outcome_contrast(self) -> MeanContrast:
@@ -61,7 +63,7 @@ class LinearSystem:
 
     @cached_property
     def outcome_bridge(self) -> LinearEquations:
-        outcome = Combination.of(self.moments, self.layout.outcome, self.depth)
+        outcome = Combination.of(self.moments, self.layout.outcome, self.n_controls)
         return LinearEquations("outcome bridge", self.outcome_terms, self.instruments, outcome)
 
     @cached_property
@@ -83,7 +85,7 @@ class LinearSystem:
         if kinds != [OUTCOME]:
             blocks += self.weights.blocks
         if WEIGHTED in kinds:
-            outcome = Combination.of(self.moments, self.layout.outcome, self.weights_depth)
+            outcome = Combination.of(self.moments, self.layout.outcome, self.n_weight_controls)
             blocks.append(WeightedEffect(WEIGHTED, self.weights, outcome))
         if ROBUST in kinds:
             blocks.append(RobustEffect(ROBUST, self.weights, self.outcome_bridge, base))
@@ -130,10 +132,10 @@ class System(LinearSystem):
         self.sample, self.mapping, self._rows = sample, mapping, rows
 
     @cached_property
-    def movable_terms(self) -> Span:
+    def treatment_and_proxies(self) -> Span:
         """The treatment and the outcome proxies: what an exponential q must be able to move."""
         columns = np.append(self.layout.treatment, self.layout.proxies)
-        return Span(self.sample, columns, self.weights_depth)
+        return Span(self.sample, columns, self.n_weight_controls)
 
     def _solve_weights(self) -> Weights:
         design, options, mapping = self.design, self.specification, self.mapping
@@ -147,7 +149,7 @@ class System(LinearSystem):
 
         penalty: Penalty | float | None = options.penalty
         if penalty is None:
-            penalty = Penalty(self.movable_terms, self.signed_index, self.sample.n_rows)
+            penalty = Penalty(self.treatment_and_proxies, self.signed_index, self.sample.n_rows)
         weights = ExponentialWeights(
             self.sample,
             span,
@@ -168,10 +170,10 @@ class System(LinearSystem):
         return Stack(self.sample, self.blocks(kinds), through)
 
     def _through_mapping(self, scores: RowFunction) -> Array:
-        raw = self.sample.table.block(slice(None))[: -len(self.layout.mapped)]
+        raw = self.sample.table.chunk(slice(None))[: -len(self.layout.mapped)]
 
         def nudged_scores(nudged: MeasureMapping) -> Array:
             table = np.vstack([raw, nudged.apply(self.layout.mapped)])
-            return scores(Block(slice(None), table, nudged))
+            return scores(Chunk(slice(None), table, nudged))
 
         return cast(MeasureMapping, self.mapping).influence(nudged_scores)

@@ -14,7 +14,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fortproxy._linalg.sample import Block, RowFunction, Sample
+from fortproxy._linalg.sample import Chunk, RowFunction, Sample
 from fortproxy._typing import Array
 
 
@@ -65,7 +65,7 @@ class Stack:
                 for name, gradient in block.upstream(direction).items():
                     pending[name] = pending.get(name, 0.0) + gradient
 
-        def total(rows: Block) -> Array:
+        def total(rows: Chunk) -> Array:
             return sum((function(rows) for function in functions[1:]), functions[0](rows))
 
         values = self.sample.evaluate(total)

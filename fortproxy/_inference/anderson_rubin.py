@@ -19,19 +19,20 @@ from fortproxy._equations.contrast import MeanContrast
 from fortproxy._exceptions import EstimationError
 from fortproxy._inference.inversion import Intervals, Problem, invert, unite
 from fortproxy._inference.strength import f_statistic
-from fortproxy._linalg.sample import Block, Sample
+from fortproxy._linalg.clusters import Clusters
+from fortproxy._linalg.sample import Chunk, Sample
 from fortproxy._linalg.span import Combination, Span
 from fortproxy._typing import Array
 
 
-def robust_intervals(design: ProximalDesign, clusters: Array | None, alpha: float) -> Intervals:
+def robust_intervals(design: ProximalDesign, clusters: Clusters | None, alpha: float) -> Intervals:
     """The subvector Anderson-Rubin set with the fortified instruments."""
     moments = _Moments(design, _controls(design), design.instruments, clusters)
     return invert([moments.problem([], design.instruments)[0]], alpha)[0].intervals
 
 
 def union_intervals(
-    design: ProximalDesign, clusters: Array | None, alpha: float, max_subsets: int
+    design: ProximalDesign, clusters: Clusters | None, alpha: float, max_subsets: int
 ) -> tuple[Intervals, pd.DataFrame]:
     """The union of the sets that take each subset of gamma candidates as valid, and their table."""
     _check_subsets(design, max_subsets)
@@ -102,7 +103,7 @@ class _Moments:
         design: ProximalDesign,
         exogenous: list[Term],
         others: list[Term],
-        clusters: Array | None,
+        clusters: Clusters | None,
     ) -> None:
         own = [term for term in design.outcome_bridge if not design.has_proxy(term)]
         outer = [*filter(design.has_proxy, design.outcome_bridge), (design.outcome,)]
@@ -117,34 +118,36 @@ class _Moments:
         """The problem with these further controls and instruments, and its Cragg-Donald F."""
         sample = self._sample
         columns = np.concatenate([self._table.positions(controls), self._own])
-        regression = Span(sample, columns, sample.depth)
+        regression = Span(sample, columns, sample.n_controls)
         contrast = MeanContrast(
             regression, np.concatenate([np.full(len(controls), self._zero), self._own_contrasts])
         )
-        excluded = Span(sample, self._table.positions(instruments), sample.depth, regression)
-        outer = Span(sample, self._outer, sample.depth, regression)
+        excluded = Span(sample, self._table.positions(instruments), sample.n_controls, regression)
+        outer = Span(sample, self._outer, sample.n_controls, regression)
         if len(self._outer) - 1 not in outer.kept:
             raise EstimationError("The outcome is an exact function of the outcome bridge's terms.")
         self._check_size(excluded.rank + 1, outer.rank)
-        dof = sample.n_rows - sample.depth - regression.rank
+        dof = sample.n_rows - sample.n_controls - regression.rank
 
         to_terms = outer.coefficients(np.eye(outer.rank))
-        explained = regression.basis.T @ sample.coordinates(self._outer[outer.kept], sample.depth)
+        explained = regression.basis.T @ sample.coordinates(
+            self._outer[outer.kept], sample.n_controls
+        )
         moved = Combination(sample, self._outer_contrasts[outer.kept], to_terms, 1)
-        mean_moved = sample.triangle[0, 0] * moved.at_depth(0).coordinates()[0]
+        mean_moved = sample.triangle[0, 0] * moved.residualised(0).coordinates()[0]
         effect = contrast.value @ explained @ to_terms - mean_moved
-        deviation, weight = contrast.loadings(explained @ to_terms)
+        deviation, weight = contrast.on_columns(explained @ to_terms)
         parts = [
-            excluded.loadings(),
-            regression.loadings(contrast.value)[:, None],
-            outer.loadings(),
+            excluded.on_columns(),
+            regression.on_columns(contrast.value)[:, None],
+            outer.on_columns(),
         ]
-        loadings = np.hstack([*parts, deviation, moved.loadings(), weight[:, None]])
-        used = np.flatnonzero(loadings.any(axis=1))
+        on_columns = np.hstack([*parts, deviation, moved.on_columns(), weight[:, None]])
+        used = np.flatnonzero(on_columns.any(axis=1))
         splits = np.cumsum([excluded.rank + 1, outer.rank, outer.rank, outer.rank])
 
-        def moments(rows: Block) -> Array:
-            values = loadings[used].T @ rows.table[used]
+        def moments(rows: Chunk) -> Array:
+            values = on_columns[used].T @ rows.table[used]
             multipliers, residuals, deviations, contrasts, weights = np.split(values, splits)
             products = residuals[:, None] * multipliers
             products[:, -1] += deviations * weights - contrasts
@@ -153,25 +156,27 @@ class _Moments:
         shape = (outer.rank, excluded.rank + 1)
         tensor = sample.covariances(moments, self._clusters).reshape(shape * 2).swapaxes(1, 2)
         tensor = tensor * (sample.n_rows / dof)
-        reach = excluded.basis.T @ outer.basis
+        first_stage = excluded.basis.T @ outer.basis
         origin, error = effect[-1], np.sqrt(tensor[-1, -1, -1, -1])
         effect[-1] = 0.0
         size = outer.triangle[-1, -1]
         scale = np.append(np.full(excluded.rank, np.sqrt(sample.n_rows)), np.sign(size) / error)
         problem = Problem(
-            np.vstack([reach, effect]) * scale[:, None],
+            np.vstack([first_stage, effect]) * scale[:, None],
             tensor * np.outer(scale, scale),
             origin * size,
             error * abs(size),
         )
-        share = np.linalg.eigvalsh(reach[:, :-1].T @ reach[:, :-1]).min(initial=1 - 1e-16)
+        share = np.linalg.eigvalsh(first_stage[:, :-1].T @ first_stage[:, :-1]).min(
+            initial=1 - 1e-16
+        )
         return problem, f_statistic(max(share, 0), dof - excluded.rank, excluded.rank)
 
     def _check_size(self, n_moments: int, n_directions: int) -> None:
-        if self._clusters is not None and self._clusters.max() < n_moments:
+        if self._clusters is not None and self._clusters.count <= n_moments:
             raise ValueError(
                 f"This set tests {n_moments} moments and needs more clusters than that; there are "
-                f"{self._clusters.max() + 1}. Use fewer instruments."
+                f"{self._clusters.count}. Use fewer instruments."
             )
         if n_moments * n_directions > MAX_COLUMNS:
             raise ValueError(

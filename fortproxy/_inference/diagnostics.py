@@ -11,8 +11,9 @@ from fortproxy._equations.exponential import ExponentialWeights
 from fortproxy._equations.proximal import OUTCOME, WEIGHTED, System
 from fortproxy._inference.strength import FirstStage, Strength
 from fortproxy._inference.wald import ChiSquareTest, quadratic_test
+from fortproxy._linalg.clusters import Clusters
 from fortproxy._linalg.factor import RANK_TOLERANCE
-from fortproxy._linalg.sample import Block, Sample
+from fortproxy._linalg.sample import Chunk, Sample
 from fortproxy._typing import Array
 
 IMBALANCE_LEVEL = 0.01
@@ -138,24 +139,24 @@ class Diagnostics:
 
 
 def diagnose_proximal(
-    system: System, kinds: list[str], clusters: Array | None
+    system: System, kinds: list[str], clusters: Clusters | None
 ) -> tuple[Diagnostics, Array | None]:
     """The diagnostics of a solved system, and its balancing weights if it has any."""
     report, balancing = Diagnostics(), None
     if kinds != [WEIGHTED]:
         report.outcome_strength, report.overidentification = FirstStage(
             system.outcome_terms, system.instruments
-        ).test(system.layout.curvature, clusters, system.outcome_bridge.residual().loadings())
+        ).test(system.layout.curvature, clusters, system.outcome_bridge.residual().on_columns())
     if kinds != [OUTCOME]:
         weights, layout, design = system.weights, system.layout, system.design
         spans = sorted([system.balance, system.signed_index], key=lambda span: span.rank)
         if isinstance(weights, ExponentialWeights):
             report.penalty, report.iterations = weights.penalty, weights.iterations
-            spans = [system.movable_terms, system.signed_index]
+            spans = [system.treatment_and_proxies, system.signed_index]
         report.treatment_strength, _ = FirstStage(spans[0], spans[1]).test(
             layout.curvature, clusters
         )
-        signed = system.sample.evaluate(weights.values(system.weights_depth))
+        signed = system.sample.evaluate(weights.values(system.n_weight_controls))
         products = system.sample.mean_products(signed)
         shown = np.concatenate([layout.proxies, layout.covariates])
         report.balance = _balance_table(
@@ -200,17 +201,17 @@ def _balance_table(
 
 
 def _imbalance(
-    system: System, signed: Array, products: Array, clusters: Array | None
+    system: System, signed: Array, products: Array, clusters: Clusters | None
 ) -> ChiSquareTest:
     """Conservative, since fitting q can only shrink the imbalance that the true q would leave."""
-    functions, rank = system.balance.loadings(), system.balance.rank
+    functions, rank = system.balance.on_columns(), system.balance.rank
     gaps = products @ functions - system.target.value
     if np.linalg.norm(gaps) < 1e-7 * np.linalg.norm(system.target.value):
         return ChiSquareTest(0.0, rank)
     contrasts = system.target.scores(np.eye(rank))
     means = (gaps + system.target.value)[:, None]
 
-    def moments(rows: Block) -> Array:
+    def moments(rows: Chunk) -> Array:
         return rows.combine(functions) * signed[rows.where] - contrasts(rows) - means
 
     return quadratic_test(gaps, system.sample.covariances(moments, clusters))

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from fortproxy._inference.wald import ChiSquareTest, quadratic_test
-from fortproxy._linalg.sample import Block, Sample
+from fortproxy._linalg.clusters import Clusters
+from fortproxy._linalg.sample import Chunk, Sample
 from fortproxy._linalg.span import Span
 from fortproxy._typing import Array
 
@@ -79,7 +80,7 @@ class FirstStage:
     rank test asks whether its variable loads on the instruments that the others leave spare.
     """
 
-    def __init__(self, terms: Span, instruments: Span, n_controls: int = 0) -> None:
+    def __init__(self, terms: Span, instruments: Span, n_further: int = 0) -> None:
         self._terms, self._instruments = terms, instruments
         self._sample = cast(Sample, terms.moments)
         left, correlations, right = np.linalg.svd(instruments.basis.T @ terms.basis)
@@ -87,7 +88,7 @@ class FirstStage:
         self.n_endogenous, self.n_excluded = terms.rank - n_shared, instruments.rank - n_shared
         self._correlation = correlations[-1] if instruments.rank >= terms.rank else 0.0
         self._weakest, self._spare = right[-1], left[:, terms.rank - 1 :]
-        self._dof = self._sample.n_rows - terms.depth - n_controls - instruments.rank
+        self._dof = self._sample.n_rows - terms.n_controls - n_further - instruments.rank
 
     @property
     def cragg_donald(self) -> float:
@@ -97,9 +98,9 @@ class FirstStage:
         return f_statistic(self._correlation**2, self._dof, self.n_excluded)
 
     def test(
-        self, curvature: Array, clusters: Array | None, residual: Array | None = None
+        self, curvature: Array, clusters: Clusters | None, residual: Array | None = None
     ) -> tuple[Strength, ChiSquareTest | None]:
-        """The strength and, given the loadings of a 2SLS residual, Hansen's J.
+        """The strength and, given a 2SLS residual on the columns, Hansen's J.
 
         The two-step J equals the test of the moments that the terms cannot move, which are the
         spare instruments but the first.
@@ -107,17 +108,17 @@ class FirstStage:
         sample, n_spare = self._sample, self._spare.shape[1]
         robust, overidentification = self.cragg_donald, None
         if n_spare:
-            spare = self._instruments.loadings(self._spare)
-            errors = [self._terms.loadings(self._weakest) - self._correlation * spare[:, 0]]
+            spare = self._instruments.on_columns(self._spare)
+            errors = [self._terms.on_columns(self._weakest) - self._correlation * spare[:, 0]]
             if residual is not None and n_spare > 1:
                 errors.append(residual)
             both = np.column_stack(errors)
 
-            def moments(rows: Block) -> Array:
+            def moments(rows: Chunk) -> Array:
                 return rows.combine(both)[:, None] * rows.combine(spare)
 
             covariances = sample.covariances(moments, clusters)
-            n_units = sample.n_rows if clusters is None else int(clusters.max()) + 1
+            n_units = sample.n_rows if clusters is None else clusters.count
             if 0 < robust < np.inf:
                 wald = quadratic_test(self._correlation * np.eye(n_spare)[0], covariances[0])
                 # Hotelling's factor: a covariance from few clusters inflates the statistic.
@@ -134,11 +135,12 @@ class FirstStage:
 
     def _beside(self, columns: Array) -> float:
         """The Cragg-Donald statistic with these columns as further controls."""
-        sample, depth = self._sample, self._terms.depth
-        controls = Span(sample, columns, depth)
+        sample, n_controls = self._sample, self._terms.n_controls
+        controls = Span(sample, columns, n_controls)
         if not (controls.rank and self.n_endogenous and self._instruments.rank):
             return self.cragg_donald
         terms, instruments = (
-            Span(sample, span.columns, depth, controls) for span in (self._terms, self._instruments)
+            Span(sample, span.columns, n_controls, controls)
+            for span in (self._terms, self._instruments)
         )
         return FirstStage(terms, instruments, controls.rank).cragg_donald

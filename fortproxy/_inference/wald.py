@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from fortproxy._linalg.sample import cluster_sums
+from fortproxy._linalg.clusters import Clusters, covariance_of_sum
 from fortproxy._typing import Array
 
 _ROUNDING = 1e-6
@@ -40,10 +40,9 @@ class ChiSquareTest:
         return f"chi2({self.df}) = {self.statistic:.2f}, {p}"
 
 
-def sandwich(influence: Array, clusters: Array | None) -> Array:
+def sandwich(influence: Array, clusters: Clusters | None) -> Array:
     """The covariance from influence values (targets, rows), with no small-sample factor."""
-    sums = cluster_sums(influence, clusters)
-    return sums @ sums.T / influence.shape[1] ** 2
+    return covariance_of_sum([(slice(None), influence)], clusters) / influence.shape[1] ** 2
 
 
 def quadratic_test(values: Array, covariance: Array) -> ChiSquareTest:

@@ -11,7 +11,7 @@ from fortproxy._linalg.factor import semidefinite_root, solve_upper
 from fortproxy._linalg.sample import Sample
 from fortproxy._typing import Array
 
-_BLOCK_ROWS = 256
+_CHUNK_ROWS = 256
 
 
 class Reweighter:
@@ -20,11 +20,15 @@ class Reweighter:
     def __init__(self, sample: Sample, n_columns: int) -> None:
         columns = sample.independent[: sample.rank_of_first(n_columns)]
         self.triangle = np.asfortranarray(sample.triangle[: len(columns), :n_columns])
-        self.lengths, self.depth, self.shares = sample.lengths, sample.depth, sample.shares
+        self.lengths, self.n_controls, self.shares = (
+            sample.lengths,
+            sample.n_controls,
+            sample.shares,
+        )
         square = self.triangle[:, columns]
         self.basis = np.empty((sample.n_rows, len(columns)))
-        for block in sample.blocks():
-            self.basis[block.where] = solve_upper(square, block.table[columns], transpose=True).T
+        for chunk in sample.chunks():
+            self.basis[chunk.where] = solve_upper(square, chunk.table[columns], transpose=True).T
 
     def gram(self, counts: Array) -> Array:
         """The upper half of the basis's weighted Gram matrix, with rows counted so many times."""
@@ -32,7 +36,7 @@ class Reweighter:
         weights = counts[drawn] * self.shares[drawn]
         roots = np.sqrt(weights / weights.sum())
         width = self.basis.shape[1]
-        gram, step = np.zeros((width, width), order="F"), max(_BLOCK_ROWS, 2**16 // width)
+        gram, step = np.zeros((width, width), order="F"), max(_CHUNK_ROWS, 2**16 // width)
         buffer = np.empty((min(step, len(drawn)), width))
         for start in range(0, len(drawn), step):
             chosen = drawn[start : start + step]
@@ -43,22 +47,22 @@ class Reweighter:
 
 
 class Reweighted:
-    """Moments of a resample. It may have lost rank; `depth` then shrinks with it."""
+    """Moments of a resample. It may have lost rank; `n_controls` then shrinks with it."""
 
     def __init__(self, source: Reweighter, counts: Array) -> None:
-        gram, split = source.gram(counts), source.depth
+        gram, split = source.gram(counts), source.n_controls
         head, pivots = semidefinite_root(gram[:split, :split])
         cross = solve_upper(head[:, pivots], gram[pivots, split:], transpose=True)
         self._tail, _ = semidefinite_root(gram[split:, split:] - cross.T @ cross)
         self._head, self._cross, self._source = head, cross, source
-        self.lengths, self.depth = source.lengths, len(head)
+        self.lengths, self.n_controls = source.lengths, len(head)
 
-    def coordinates(self, columns: Array, depth: int) -> Array:
-        """Coordinates of columns, whole (depth 0) or residualised on all exogenous ones."""
-        split = self._source.depth
+    def coordinates(self, columns: Array, n_controls: int) -> Array:
+        """Coordinates of columns, either whole or residualised on all the controls."""
+        split = self._source.n_controls
         lower = self._source.triangle[split:, columns]
-        if depth == self.depth:
+        if n_controls == self.n_controls:
             return self._tail @ lower
-        assert depth == 0, "the pivoted factor does not keep the exogenous columns in order"
+        assert n_controls == 0, "the pivoted factor does not keep the controls in order"
         upper = self._head @ self._source.triangle[:split, columns] + self._cross @ lower
         return np.vstack([upper, self._tail @ lower])

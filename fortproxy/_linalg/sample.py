@@ -2,9 +2,11 @@
 
 Every weighted mean of a product of two columns is the dot product of their coordinates, so
 regressions cost nothing that grows with the number of rows. The basis follows the order of the
-columns, and the exogenous ones come first: to residualise on them is to skip the first `depth`
-coordinates.
+columns, and the controls come first: to residualise on them is to skip the first `n_controls`
+coordinates. So 0 leaves a variable whole, 1 centres it, and `Sample.n_controls` removes them all.
 
+A variable that is linear in the columns has two forms: its *coordinates*, for means of products,
+and its coefficients *on the columns*, for its values on rows. Rows are visited a *chunk* at a time.
 Values on rows are laid out as (variables, rows) throughout the package.
 """
 
@@ -13,12 +15,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import sparse
 
+from fortproxy._linalg.clusters import Clusters, covariance_of_sum
 from fortproxy._linalg.factor import echelon, solve_upper, triangle_of
 from fortproxy._typing import Array
 
-_BLOCK_ROWS = 8192
+_CHUNK_ROWS = 8192
 
 
 class Table(Protocol):
@@ -27,128 +29,110 @@ class Table(Protocol):
     n_rows: int
     n_columns: int
 
-    def block(self, where: slice) -> Array: ...
+    def chunk(self, where: slice) -> Array: ...
 
 
 class Moments(Protocol):
     """What least squares needs to know of a table, without its rows."""
 
     lengths: Array
-    depth: int
+    n_controls: int
 
-    def coordinates(self, columns: Array, depth: int) -> Array: ...
+    def coordinates(self, columns: Array, n_controls: int) -> Array: ...
 
 
 @dataclass(frozen=True)
-class Block:
+class Chunk:
     """The table on a range of rows. `nudged` is set while a fitted mapping is differentiated."""
 
     where: slice
     table: Array
     nudged: Any = None
 
-    def combine(self, loadings: Array) -> Array:
-        """Evaluate linear combinations of the columns, one per column of `loadings`."""
-        return loadings.T @ self.table
+    def combine(self, coefficients: Array) -> Array:
+        """Evaluate linear combinations of the columns, one per column of `coefficients`."""
+        return coefficients.T @ self.table
 
 
-RowFunction = Callable[[Block], Array]
+RowFunction = Callable[[Chunk], Array]
 
 
 class Sample:
-    """A table with row weights, factorised by Householder QR one block of rows at a time.
+    """A table with row weights, factorised by Householder QR one chunk of rows at a time.
 
     `shares` are the weights scaled to sum to one, and `lengths` the columns' root mean squares.
     """
 
-    def __init__(self, table: Table, weights: Array, n_exogenous: int) -> None:
+    def __init__(self, table: Table, weights: Array, n_leading: int) -> None:
         self.table = table
         self.n_rows = table.n_rows
         self.shares = weights / weights.sum()
-        self._whole = table.block(slice(None)) if self.n_rows <= _BLOCK_ROWS else None
+        self._whole = table.chunk(slice(None)) if self.n_rows <= _CHUNK_ROWS else None
         triangle = np.empty((0, table.n_columns))
-        for block in self.blocks():
-            stacked = np.empty((table.n_columns, len(triangle) + block.table.shape[1]))
+        for chunk in self.chunks():
+            stacked = np.empty((table.n_columns, len(triangle) + chunk.table.shape[1]))
             stacked[:, : len(triangle)] = triangle.T
             np.multiply(
-                block.table, np.sqrt(self.shares[block.where]), out=stacked[:, len(triangle) :]
+                chunk.table, np.sqrt(self.shares[chunk.where]), out=stacked[:, len(triangle) :]
             )
             triangle = triangle_of(stacked.T)
         self.lengths = np.linalg.norm(triangle, axis=0)
         self.triangle, self.independent = echelon(triangle, self.lengths)
-        self.depth = self.rank_of_first(n_exogenous)
+        self.n_controls = self.rank_of_first(n_leading)
 
     def rank_of_first(self, n_columns: int) -> int:
-        """The depth that residualises on the first `n_columns` columns."""
+        """The rank of the first `n_columns` columns: the `n_controls` that removes them."""
         return int(np.searchsorted(self.independent, n_columns))
 
-    def coordinates(self, columns: Array, depth: int) -> Array:
-        """Coordinates of columns, residualised to `depth`."""
-        return self.triangle[depth:, columns]
+    def coordinates(self, columns: Array, n_controls: int) -> Array:
+        """Coordinates of columns, residualised on the first `n_controls` directions."""
+        return self.triangle[n_controls:, columns]
 
-    def lift(self, leading: Array) -> Array:
-        """Loadings on the columns of the variables that have these leading coordinates."""
+    def from_coordinates(self, leading: Array) -> Array:
+        """Coefficients on the columns of the variables with these leading coordinates."""
         columns = self.independent[: len(leading)]
-        loadings = np.zeros((self.table.n_columns, *leading.shape[1:]))
-        loadings[columns] = solve_upper(self.triangle[: len(leading), columns], leading)
-        return loadings
+        coefficients = np.zeros((self.table.n_columns, *leading.shape[1:]))
+        coefficients[columns] = solve_upper(self.triangle[: len(leading), columns], leading)
+        return coefficients
 
-    def regress(self, values: Array, depth: int) -> Array:
-        """Loadings of the regression of `values` on the columns down to `depth`."""
-        columns = self.independent[:depth]
+    def regress(self, values: Array, n_controls: int) -> Array:
+        """Coefficients on the columns of the regression of `values` on the leading controls."""
+        columns = self.independent[:n_controls]
         products = self.mean_products(values)[columns]
-        return self.lift(solve_upper(self.triangle[:depth, columns], products, transpose=True))
+        return self.from_coordinates(
+            solve_upper(self.triangle[:n_controls, columns], products, transpose=True)
+        )
 
     def mean_products(self, values: Array) -> Array:
         """The weighted mean of each column times each variable in `values`."""
         weighted = values * self.shares
-        return np.sum([block.table @ weighted[..., block.where].T for block in self.blocks()], 0)
+        return np.sum([chunk.table @ weighted[..., chunk.where].T for chunk in self.chunks()], 0)
 
-    def blocks(self) -> Iterator[Block]:
+    def chunks(self) -> Iterator[Chunk]:
         """Walk over the rows."""
         if self._whole is not None:
-            yield Block(slice(None), self._whole)
+            yield Chunk(slice(None), self._whole)
             return
-        for start in range(0, self.n_rows, _BLOCK_ROWS):
-            where = slice(start, start + _BLOCK_ROWS)
-            yield Block(where, self.table.block(where))
+        for start in range(0, self.n_rows, _CHUNK_ROWS):
+            where = slice(start, start + _CHUNK_ROWS)
+            yield Chunk(where, self.table.chunk(where))
 
     def evaluate(self, function: RowFunction) -> Array:
         """Collect a function's values on all rows."""
         result = None
-        for block in self.blocks():
-            values = function(block)
+        for chunk in self.chunks():
+            values = function(chunk)
             if result is None:
                 result = np.empty((*values.shape[:-1], self.n_rows))
-            result[..., block.where] = values
+            result[..., chunk.where] = values
         assert result is not None
         return result
 
-    def combine(self, loadings: Array) -> Array:
+    def combine(self, coefficients: Array) -> Array:
         """Values on all rows of linear combinations of the columns."""
-        return self.evaluate(lambda block: block.combine(loadings))
+        return self.evaluate(lambda chunk: chunk.combine(coefficients))
 
-    def covariances(self, function: RowFunction, clusters: Array | None) -> Array:
+    def covariances(self, function: RowFunction, clusters: Clusters | None) -> Array:
         """Covariance of the weighted mean of values (..., variables, rows) centred on zero."""
-        total: Any = None
-        for block in self.blocks():
-            terms = function(block) * self.shares[block.where]
-            if clusters is None:
-                gram = terms @ terms.swapaxes(-1, -2)
-                total = gram if total is None else total + gram
-                continue
-            if total is None:
-                total = np.zeros((*terms.shape[:-1], clusters.max() + 1))
-            present, codes = np.unique(clusters[block.where], return_inverse=True)
-            sums = cluster_sums(terms.reshape(-1, len(codes)), codes)
-            total[..., present] += sums.reshape(*terms.shape[:-1], -1)
-        return total if clusters is None else total @ total.swapaxes(-1, -2)
-
-
-def cluster_sums(values: Array, clusters: Array | None) -> Array:
-    """Add up values within clusters coded 0, 1, ...; with none, each row is its own."""
-    if clusters is None:
-        return values
-    n_rows = len(clusters)
-    membership = sparse.csc_array((np.ones(n_rows), clusters, np.arange(n_rows + 1)))
-    return (membership @ values.T).T
+        terms = ((rows.where, function(rows) * self.shares[rows.where]) for rows in self.chunks())
+        return covariance_of_sum(terms, clusters)

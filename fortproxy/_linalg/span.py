@@ -12,24 +12,24 @@ from fortproxy._typing import Array
 
 @dataclass(frozen=True)
 class Combination:
-    """Linear combinations of columns, residualised to `depth`."""
+    """Linear combinations of columns, residualised on the first `n_controls`."""
 
     moments: Moments
     columns: Array
     coefficients: Array
-    depth: int
+    n_controls: int
 
     @classmethod
-    def of(cls, moments: Moments, column: int, depth: int) -> "Combination":
+    def of(cls, moments: Moments, column: int, n_controls: int) -> "Combination":
         """One column by itself."""
-        return cls(moments, np.array([column]), np.ones(1), depth)
+        return cls(moments, np.array([column]), np.ones(1), n_controls)
 
-    def at_depth(self, depth: int) -> "Combination":
-        """The same combinations, residualised to another depth."""
-        return replace(self, depth=depth)
+    def residualised(self, n_controls: int) -> "Combination":
+        """The same combinations, residualised on another number of controls."""
+        return replace(self, n_controls=n_controls)
 
     def minus(self, other: "Combination") -> "Combination":
-        """The difference, at this one's depth."""
+        """The difference, residualised as this one is."""
         return replace(
             self,
             columns=np.concatenate([self.columns, other.columns]),
@@ -38,18 +38,20 @@ class Combination:
 
     def coordinates(self) -> Array:
         """Coordinates, whose dot products are weighted means of products."""
-        return self.moments.coordinates(self.columns, self.depth) @ self.coefficients
+        return self.moments.coordinates(self.columns, self.n_controls) @ self.coefficients
 
-    def loadings(self) -> Array:
+    def on_columns(self) -> Array:
         """Coefficients on all of the table's columns, for evaluation on rows."""
         sample = cast(Sample, self.moments)
-        loadings = -sample.lift(sample.triangle[: self.depth, self.columns] @ self.coefficients)
-        np.add.at(loadings, self.columns, self.coefficients)
-        return loadings
+        coefficients = -sample.from_coordinates(
+            sample.triangle[: self.n_controls, self.columns] @ self.coefficients
+        )
+        np.add.at(coefficients, self.columns, self.coefficients)
+        return coefficients
 
 
 class Span:
-    """An orthonormal basis of some columns, residualised to `depth`.
+    """An orthonormal basis of some columns, residualised on the first `n_controls`.
 
     Parameters are kept in this basis, where equations are well conditioned whatever the units.
     `kept` holds the positions, among `columns`, of those that add a direction. With `beside`, the
@@ -59,10 +61,15 @@ class Span:
     basis: Array
 
     def __init__(
-        self, moments: Moments, columns: Array, depth: int, beside: "Span | None" = None
+        self, moments: Moments, columns: Array, n_controls: int, beside: "Span | None" = None
     ) -> None:
-        self.moments, self.columns, self.depth, self._beside = moments, columns, depth, beside
-        coordinates = moments.coordinates(columns, depth)
+        self.moments, self.columns, self.n_controls, self._beside = (
+            moments,
+            columns,
+            n_controls,
+            beside,
+        )
+        coordinates = moments.coordinates(columns, n_controls)
         if beside is not None:
             self._overlap = beside.basis.T @ coordinates
             coordinates = coordinates - beside.basis @ self._overlap
@@ -81,11 +88,11 @@ class Span:
     def combination(self, theta: Array) -> Combination:
         """The variables with coefficients `theta` on the basis."""
         coefficients = self.coefficients(theta)
-        own = Combination(self.moments, self.columns[self.kept], coefficients, self.depth)
+        own = Combination(self.moments, self.columns[self.kept], coefficients, self.n_controls)
         if self._beside is None:
             return own
         return own.minus(self._beside.combination(self._overlap[:, self.kept] @ coefficients))
 
-    def loadings(self, theta: Array | None = None) -> Array:
-        """Loadings of the variables with coefficients `theta`, by default of the basis."""
-        return self.combination(np.eye(self.rank) if theta is None else theta).loadings()
+    def on_columns(self, theta: Array | None = None) -> Array:
+        """Coefficients on the columns of the variables at `theta`; by default, of the basis."""
+        return self.combination(np.eye(self.rank) if theta is None else theta).on_columns()

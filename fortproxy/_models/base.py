@@ -21,6 +21,7 @@ from fortproxy._exceptions import (
 from fortproxy._inference.bootstrap import Bootstrap, Refit, Replicate
 from fortproxy._inference.diagnostics import Diagnostics
 from fortproxy._inference.wald import sandwich
+from fortproxy._linalg.clusters import Clusters
 from fortproxy._models.options import N_BOOT, FitOptions
 from fortproxy._parallel import one_blas_thread
 from fortproxy._results.record import Description, Record, Rows
@@ -55,7 +56,7 @@ class Model:
     def _prepare(self) -> None:
         raise NotImplementedError
 
-    def _solve(self, options: FitOptions, clusters: Array | None) -> Record:
+    def _solve(self, options: FitOptions, clusters: Clusters | None) -> Record:
         raise NotImplementedError
 
     def _refit(self, record: Record) -> Refit:
@@ -144,7 +145,7 @@ class Model:
             if (absent & dataset.keep).any():
                 request = dataset.request.without_rows("groups", absent)
                 return self._rebuilt(request)._fit(replace(options, groups=labels.to_numpy()))
-            clusters = frames.cluster_codes(labels[dataset.keep])
+            clusters = Clusters((frames.cluster_codes(labels[dataset.keep]),))
         with one_blas_thread():
             record = self._solve(options, clusters)
         n_clusters = record.description.n_clusters
@@ -155,7 +156,8 @@ class Model:
         if options.cov_type == "bootstrap":
             with one_blas_thread():
                 refit = self._refit(record)
-            replicate = Replicate(refit, n_clusters or dataset.n_rows, clusters, options.entropy)
+            codes = None if clusters is None else clusters.codes[0]
+            replicate = Replicate(refit, n_clusters or dataset.n_rows, codes, options.entropy)
             record.bootstrap = Bootstrap.run(
                 replicate, options.n_boot, options.trim, options.n_jobs, options.progress
             )
@@ -171,7 +173,7 @@ class Model:
         options: FitOptions,
         values: Array,
         influence: Array | None,
-        clusters: Array | None,
+        clusters: Clusters | None,
         diagnostics: Diagnostics,
         settings: dict[str, Any],
     ) -> Record:
@@ -190,7 +192,7 @@ class Model:
             n_dropped=len(dataset.keep) - dataset.n_rows,
             weighted=dataset.request.weights is not None,
             cov_type=options.cov_type,
-            n_clusters=None if clusters is None else int(clusters.max()) + 1,
+            n_clusters=None if clusters is None else clusters.count,
             settings=settings,
         )
         unknown = np.full((len(values),) * 2, np.nan)

@@ -13,10 +13,11 @@ from fortproxy._equations.proximal import OUTCOME, estimates
 from fortproxy._equations.stack import Stack
 from fortproxy._inference.bootstrap import Refit, RefitAdjustment
 from fortproxy._inference.diagnostics import Diagnostics, diagnose_adjustment
+from fortproxy._linalg.clusters import Clusters
 from fortproxy._models.base import Model, dropped_note
 from fortproxy._models.options import FitOptions
 from fortproxy._results.record import Record
-from fortproxy._typing import Array, Formula
+from fortproxy._typing import Formula
 
 
 class DoublyRobust(Model):
@@ -87,7 +88,7 @@ class DoublyRobust(Model):
             )
         self._system = AdjustmentSystem(self._design, self._family, slice(None))
 
-    def _solve(self, options: FitOptions, clusters: Array | None) -> Record:
+    def _solve(self, options: FitOptions, clusters: Clusters | None) -> Record:
         system, weighted = self._system, options.kinds != [OUTCOME]
         blocks = system.blocks(options.kinds)
         record = self._record(

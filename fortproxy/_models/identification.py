@@ -17,11 +17,11 @@ def check_roles(system: System) -> None:
     owners += [("The candidate", k) for k, terms in design.candidates.items() for _ in terms]
     owners += [("The outcome proxy", min(term[0].variables)) for term in design.proxies]
     columns = np.concatenate([[layout.treatment], layout.candidates, layout.proxies])
-    depth = sample.rank_of_first(1 + len(design.covariates))
-    informative = {owners[position] for position in Span(sample, columns, depth).kept}
+    n_controls = sample.rank_of_first(1 + len(design.covariates))
+    informative = {owners[position] for position in Span(sample, columns, n_controls).kept}
     for position, (role, name) in enumerate(owners):
         if (role, name) not in informative:
-            alone = Span(sample, columns[position : position + 1], depth).rank == 0
+            alone = Span(sample, columns[position : position + 1], n_controls).rank == 0
             others = "the covariates" if alone else "the treatment, other proxies and covariates"
             raise ValueError(
                 f"{role} {name!r} is collinear with {others}, so it adds nothing to them. Remove "

@@ -16,13 +16,14 @@ from fortproxy._equations.proximal import OUTCOME, Specification, System, estima
 from fortproxy._exceptions import EstimationError, warn, whole_number
 from fortproxy._inference.bootstrap import Refit, RefitMoments, RefitRows
 from fortproxy._inference.diagnostics import diagnose_proximal
+from fortproxy._linalg.clusters import Clusters
 from fortproxy._linalg.reweighting import Reweighter
 from fortproxy._models import identification, reporting
 from fortproxy._models.base import Model, give_alerts
 from fortproxy._models.options import FitOptions
 from fortproxy._results.paths import SensitivityPath
 from fortproxy._results.record import Record
-from fortproxy._typing import Array, Formula
+from fortproxy._typing import Formula
 from fortproxy.projections import LeastSquares
 from fortproxy.projections._base import Projection
 
@@ -90,7 +91,7 @@ class ProximalModel(Model):
         identification.check_instruments(self._system or plain)
         dataset.notes += identification.design_notes(plain, dataset)
 
-    def _solve(self, options: FitOptions, clusters: Array | None) -> Record:
+    def _solve(self, options: FitOptions, clusters: Clusters | None) -> Record:
         design, projection = self._specification.design, self._specification.projection
         if not projection._has_sandwich and options.cov_type != "bootstrap":
             raise ValueError(

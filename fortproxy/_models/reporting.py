@@ -67,10 +67,10 @@ def _projected(system: System, dataset: Dataset) -> Predictor | None:
         return None
     table, weights = system.sample.table, system.weights
     assert isinstance(table, TermTable)
-    loadings = weights.span.loadings(weights.blocks[-1].params)
-    used = np.flatnonzero(loadings)
+    on_columns = weights.span.on_columns(weights.blocks[-1].params)
+    used = np.flatnonzero(on_columns)
     terms = system.design.signed([table.terms[position] for position in used])
-    return Predictor.of(terms, loadings[used], dataset.coding)
+    return Predictor.of(terms, on_columns[used], dataset.coding)
 
 
 def _weak_alert(record: Record, design: ProximalDesign) -> str:

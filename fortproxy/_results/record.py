@@ -11,6 +11,7 @@ from fortproxy._design.prediction import Predictor
 from fortproxy._design.proximal import ProximalDesign
 from fortproxy._inference.bootstrap import Bootstrap
 from fortproxy._inference.diagnostics import Diagnostics
+from fortproxy._linalg.clusters import Clusters
 from fortproxy._typing import Array
 
 
@@ -76,7 +77,7 @@ class Rows:
     frame: pd.DataFrame
     keep: Array
     variables: list[str]
-    clusters: Array | None
+    clusters: Clusters | None
     influence: Array | None
     balancing_weights: Array | None = None
     design: ProximalDesign | None = None
@@ -85,7 +86,8 @@ class Rows:
 
     def __getstate__(self) -> dict[str, Any]:
         columns = {name: frames.plain(self.frame[name], name) for name in self.variables}
-        return {**vars(self), "frame": pd.DataFrame(columns).set_axis(self.frame.index)}
+        frame = pd.DataFrame(columns).set_axis(self.frame.index)
+        return {**vars(self), "frame": frame, "clusters": self.clusters and self.clusters.codes[0]}
 
 
 @dataclass

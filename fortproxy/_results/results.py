@@ -15,6 +15,7 @@ from fortproxy._files import write_atomically
 from fortproxy._inference.anderson_rubin import robust_intervals, union_intervals
 from fortproxy._inference.bootstrap import Bootstrap
 from fortproxy._inference.diagnostics import Diagnostics
+from fortproxy._linalg.clusters import Clusters
 from fortproxy._parallel import one_blas_thread
 from fortproxy._results import plots, storage, summary
 from fortproxy._results.bridges import BridgeResults
@@ -23,7 +24,6 @@ from fortproxy._results.record import BridgeRecord, Record, Rows
 from fortproxy._results.sets import ConfidenceSet, UnionConfidenceSet
 from fortproxy._results.subgroups import check_estimable, subgroup_effects
 from fortproxy._results.tables import Table
-from fortproxy._typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -373,7 +373,7 @@ class Results(Estimates, ResultsWrapper):
             raise _Unavailable(f"{purpose} needs the data, which remove_data() discarded.")
         return self._record.rows
 
-    def _design(self, purpose: str) -> tuple[ProximalDesign, Array | None]:
+    def _design(self, purpose: str) -> tuple[ProximalDesign, Clusters | None]:
         rows = self._rows(purpose)
         if rows.design is None:
             raise ValueError(f"{purpose} is for models with proxies. Use conf_int().")

@@ -25,6 +25,7 @@ from fortproxy._inference.bootstrap import Bootstrap
 from fortproxy._inference.diagnostics import Diagnostics
 from fortproxy._inference.strength import Strength
 from fortproxy._inference.wald import ChiSquareTest
+from fortproxy._linalg.clusters import Clusters
 from fortproxy._results.record import BridgeRecord, Deferred, Description, Record, Rows
 
 FORMAT_VERSION = 1
@@ -62,6 +63,8 @@ def _restore(tag: str, fields: dict[str, Any]) -> Any:
         levels = [pd.Index(values, tupleize_cols=False) for values in fields["levels"]]
         index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
         return index.set_names(fields["names"])
+    if tag == "rows" and fields["clusters"] is not None:
+        fields["clusters"] = Clusters((fields["clusters"],))
     return _CLASSES[tag](**fields)
 
 

@@ -152,15 +152,17 @@ class AlternatingMapping(Mapping):
         bases = [Span(sample, table.positions(terms), 0).basis for terms, _ in self._steps]
         steps = [_projector(basis, basis.T) for basis in bases]
         start = sample.coordinates(positions, 0).T
-        return sample.combine(sample.lift(self._iterate(start, steps, np.ones(start.shape[1])).T))
+        return sample.combine(
+            sample.from_coordinates(self._iterate(start, steps, np.ones(start.shape[1])).T)
+        )
 
     def _on_rows(self, terms: list[Term], learner: Any) -> Regression:
         table = TermTable(terms, self._design.n_rows, self._rows)
         if learner is None or len(terms) == 1:
             sample = Sample(table, self._weights, 0)
-            basis = sample.combine(Span(sample, table.positions(terms), 0).loadings())
+            basis = sample.combine(Span(sample, table.positions(terms), 0).on_columns())
             return _projector((basis * sample.shares).T, basis)
-        features = table.block()[1:].T
+        features = table.chunk()[1:].T
         spread = features.std(axis=0)
         features = features / np.where(spread > 0, spread, 1.0)
         options = {}

@@ -195,7 +195,7 @@ class MeasureMapping(Mapping):
     def _fit_law(self, response: Array, terms: list[Term]) -> Law:
         table = TermTable(distinct(terms), self._design.n_rows, self._rows)
         sample = Sample(table, self._weights, 0)
-        design = sample.combine(Span(sample, np.arange(table.n_columns), 0).loadings())
+        design = sample.combine(Span(sample, np.arange(table.n_columns), 0).on_columns())
         return (Gaussian if response.dtype == float else Categorical)(
             response, design, sample.shares
         )

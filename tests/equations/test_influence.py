@@ -108,5 +108,5 @@ def test_many_blocks_of_rows_agree_with_one(data, monkeypatch):
         return [*result.params, *result.bse, *tests, *result.robust_conf_set().intervals[0]]
 
     whole = everything()
-    monkeypatch.setattr("fortproxy._linalg.sample._BLOCK_ROWS", 77)
+    monkeypatch.setattr("fortproxy._linalg.sample._CHUNK_ROWS", 77)
     np.testing.assert_allclose(everything(), whole, rtol=1e-7)

@@ -48,8 +48,8 @@ def mapped_basis(law, names, gamma, projection, covariates="x"):
     else:
         span = system.instruments
         image = system.sample.combine(
-            span.loadings(
-                span.basis.T @ system.sample.coordinates(layout.instruments, system.depth)
+            span.on_columns(
+                span.basis.T @ system.sample.coordinates(layout.instruments, system.n_controls)
             )
         )
     return matrix_of(terms, len(law)).T, image.T
