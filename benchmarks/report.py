@@ -32,7 +32,7 @@ def publish(options, name, header, rows):
     if not options.write:
         return
     start, end = f"<!-- table: {name} -->", "<!-- end of table -->"
-    for page in DOCS.glob("*.md"):
+    for page in DOCS.rglob("*.md"):
         before, found, rest = page.read_text(encoding="utf-8").partition(start)
         if found:
             after = rest.partition(end)[2]

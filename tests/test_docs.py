@@ -11,7 +11,9 @@ from tests import examples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples.blocks(page)
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    if examples.blocks(page)
 ]
 
 
@@ -30,7 +32,7 @@ def test_docstring_examples(module):
 
 @pytest.mark.parametrize("module", [fp, fp.datasets, fp.projections, fp.simulation])
 def test_every_public_name_is_documented(module):
-    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    reference = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
     for name in module.__all__:
         member = getattr(module, name)
         if inspect.isclass(member) or inspect.isfunction(member):
