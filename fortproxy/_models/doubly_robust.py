@@ -8,7 +8,8 @@ from statsmodels.genmod import families
 from fortproxy._design.adjustment import AdjustmentDesign
 from fortproxy._design.dataset import Request
 from fortproxy._design.factors import caller_namespace
-from fortproxy._equations.doubly_robust import AdjustmentSystem, GLMScores
+from fortproxy._equations.doubly_robust import AdjustmentSystem
+from fortproxy._equations.glm import GLMScores
 from fortproxy._equations.proximal import OUTCOME, estimates
 from fortproxy._equations.stack import Stack
 from fortproxy._inference.bootstrap import Refit, RefitAdjustment
