@@ -2,200 +2,59 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fortproxy._design import frames
 from fortproxy._design.factors import Factor
-from fortproxy._design.formulas import (
-    Evaluator,
-    Products,
-    is_categorical,
-    levels_of,
-    parse,
-    parse_sides,
-    to_array,
-)
-from fortproxy._design.terms import Atom, Term
+from fortproxy._design.formulas import Evaluator, Products, is_categorical, levels_of, to_array
+from fortproxy._design.groups import cell_codes
+from fortproxy._design.request import Request
+from fortproxy._design.terms import Atom, Term, variables_of
+from fortproxy._design.treatment import TreatmentCoding, has_two_levels
 from fortproxy._exceptions import PositivityWarning, warn
-from fortproxy._typing import Array, Formula
+from fortproxy._typing import Array
+
+__all__ = ["Dataset", "Request", "TreatmentCoding", "centre"]
 
 _IMPUTES = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\(")
 
 
-@dataclass(frozen=True)
-class Request:
-    """A call of `from_formula`, parsed and detached from the caller, so that it can be rerun."""
-
-    frame: pd.DataFrame
-    roles: dict[str, Products]
-    working: dict[str, Products]
-    names: dict[str, Any]
-    variables: dict[str, frozenset[str]]
-    treated: Any
-    weights: pd.Series | None
-    missing: str
-    excluded: dict[str, Array] = field(default_factory=dict)
-
-    @classmethod
-    def parse(
-        cls,
-        formula: str,
-        data: Any,
-        roles: Mapping[str, Formula | None],
-        working: Mapping[str, Formula | None],
-        namespace: Mapping[str, Any],
-        treated: Any,
-        weights: Any,
-        missing: str,
-    ) -> "Request":
-        """Read the formulas of the roles and of the working models."""
-        if missing not in ("drop", "raise"):
-            raise ValueError(f"missing must be 'drop' or 'raise'; got {missing!r}.")
-        frame = frames.snapshot(data)
-        left, right = parse_sides(formula, "the formula") if isinstance(formula, str) else ([], [])
-        right = [product for product in right if product]
-        if [len(product) for product in left + right] != [1, 1] or not right:
-            raise ValueError(
-                f"The formula must be 'outcome ~ treatment'; got {formula!r}. Give the variables "
-                "to adjust for in covariates=."
-            )
-        parsed = {"outcome": left, "treatment": right}
-        for role, terms in roles.items():
-            parsed[role] = [] if terms is None else [p for p in parse(terms, role) if p]
-        models = {name: parse(terms, name) for name, terms in working.items() if terms is not None}
-        texts = [t for terms in (*parsed.values(), *models.values()) for p in terms for t in p]
-        factors = [Factor.parse(text, frame.columns, namespace) for text in dict.fromkeys(texts)]
-        names = {name: value for factor in factors for name, value in factor.names.items()}
-        for name, value in names.items():
-            per_row = isinstance(value, np.ndarray | list) and np.shape(value)[:1] == (len(frame),)
-            if per_row or isinstance(value, pd.Series | pd.DataFrame):
-                raise ValueError(
-                    f"A formula reads {name!r} from outside the data, where its rows cannot be "
-                    "matched. Make it a column of the data."
-                )
-        variables = {factor.text: factor.variables for factor in factors}
-        if weights is not None:
-            weights = frames.plain(frames.aligned(frame, weights, "weights"), "weights")
-        return cls(frame, parsed, models, names, variables, treated, weights, missing)
-
-    def variables_in(self, formula: Products) -> list[str]:
-        """The columns that a formula reads, in order of appearance."""
-        found = (sorted(self.variables[text]) for product in formula for text in product)
-        return list(dict.fromkeys(name for names in found for name in names))
-
-    def without_variables(self, names: set[str]) -> "Request":
-        """The same request, less every term that reads one of these columns."""
-
-        def prune(formulas: dict[str, Products]) -> dict[str, Products]:
-            return {
-                key: [
-                    product for product in terms if names.isdisjoint(self.variables_in([product]))
-                ]
-                for key, terms in formulas.items()
-            }
-
-        return replace(self, roles=prune(self.roles), working=prune(self.working))
-
-    def without_rows(self, reason: str, rows: Array) -> "Request":
-        """The same request, with further rows counted as missing."""
-        return replace(self, excluded={**self.excluded, reason: rows})
-
-
-@dataclass
-class TreatmentCoding:
-    """Which label of the treatment is 1 and which is 0."""
-
-    factor: Factor
-    control: Any
-    treated: Any
-
-    @classmethod
-    def learn(cls, factor: Factor, value: Any, treated: Any) -> "TreatmentCoding":
-        """Check that the treatment is binary and settle its treated level."""
-        if isinstance(value, pd.Series) and value.dtype == float and value.isin((0, 1)).all():
-            levels = sorted({int(value.min()), int(value.max())})
-        else:
-            levels = levels_of(value)
-        name = f"The treatment {factor.text!r}"
-        if len(levels) != 2:
-            shown = ", ".join(map(repr, levels[:5])) + (", ..." if len(levels) > 5 else "")
-            raise ValueError(
-                f"{name} must be binary, with exactly two levels, and it has {len(levels)} in the "
-                f"rows used: {shown}."
-            )
-        if treated is None:
-            if set(levels) != {0, 1}:
-                raise ValueError(
-                    f"{name} has the levels {levels[0]!r} and {levels[1]!r}. Say which one is "
-                    f"treated, as in treated={levels[1]!r}."
-                )
-            treated = 1
-        if treated not in levels:
-            raise ValueError(
-                f"{name} has no level treated={treated!r}; its levels are {levels[0]!r} and "
-                f"{levels[1]!r}.{frames.lookalikes([*levels, treated])}"
-            )
-        position = levels.index(treated)
-        return cls(factor, levels[1 - position], levels[position])
-
-    def apply(self, data: Mapping[str, pd.Series]) -> pd.Series:
-        """The treatment as 0 and 1."""
-        value = self.factor.evaluate(data)
-        labels = pd.Series(value.data if hasattr(value, "contrast") else value)
-        treated = labels.isin([self.treated]) if is_categorical(labels) else labels == self.treated
-        known = treated | labels.isin([self.control])
-        if not known.all():
-            raise ValueError(
-                f"The treatment {self.factor.text!r} takes the value "
-                f"{labels[~known].tolist()[0]!r}; the model knows {self.control!r} and "
-                f"{self.treated!r}."
-            )
-        return treated.astype(float)
-
-
 class Dataset:
-    """The rows in use, cleaned once for every role and working model."""
+    """The rows in use, cleaned once for every role and working model.
+
+    `keep` marks them among the frame's rows, and `n_dropped` counts those of the subset that were
+    lost. `absorbed` holds each fixed effect's codes, and `per_row` the other numeric inputs.
+    `treatment` and `coding` exist only if the treatment is `binary`.
+    """
 
     def __init__(self, request: Request) -> None:
         self.request = request
         self.notes: list[str] = []
         self.roles = {role: request.variables_in(terms) for role, terms in request.roles.items()}
+        if request.any_treatment:
+            first, *others = self.roles["treatment"]
+            own = [name for name in (first, *others) if name not in self.roles["covariates"]]
+            self.roles["treatment"] = own or [first]
         self._check_roles()
         raw = {
             name: frames.get_column(request.frame, name)
             for names in self.roles.values()
             for name in names
         }
-        columns = {name: frames.plain(column, name) for name, column in raw.items()}
-        self.keep = self._rows_to_keep(columns)
-        keep = None if self.keep.all() else self.keep
-        self.data = {name: frames.restrict(column, keep, name) for name, column in columns.items()}
-        self.n_rows = int(self.keep.sum())
-        for name, column in self.data.items():
-            if column.dtype == "category" and len(column.cat.categories) <= frames.MAX_LEVELS:
-                strict = name in self.roles["outcome"] + self.roles["treatment"]
-                frames.check_labels(levels_of(column), name, strict)
-        self.weights = np.broadcast_to(1.0, self.n_rows)
-        if request.weights is not None:
-            self.weights = frames.restrict(request.weights, keep, "weights").to_numpy(dtype=float)
-
+        self._read_rows(raw)
         if len(self.roles["treatment"]) != 1:
             raise ValueError("The treatment must come from one column. Compute it in the data.")
-        (treatment,) = self.roles["treatment"]
-        factor = self._factor("treatment")
-        self.coding = TreatmentCoding.learn(factor, factor.evaluate(self.data), request.treated)
-        text = {name for name in raw if raw[name].dtype != "category"}
-        coded = {**self.data, treatment: self.coding.apply(self.data)}
-        self.evaluator = Evaluator(coded, request.names, frozenset(text), treatment)
-        (self.treatment,) = self.evaluator.atoms(frames.quote(treatment))
+        self._read_treatment(frozenset(name for name in raw if raw[name].dtype != "category"))
         self.outcome = self._outcome()
 
     def terms(self, role: str) -> list[Term]:
         """A role's columns, coded beside an intercept."""
+        if role == "treatment":
+            return self.treatment_terms
+        if role == "covariates" and self._covariates is not None:
+            return self._covariates
         return self.evaluator.terms([(), *self.request.roles[role]])[1:]
 
     def working_terms(self, name: str, forbidden: Mapping[str, str]) -> list[Term] | None:
@@ -217,15 +76,90 @@ class Dataset:
 
     def covariates(self) -> list[Term]:
         """The covariates' columns, centred, after a look at their overlap between the arms."""
-        self._check_positivity()
+        if self.binary:
+            self._check_positivity()
         return centre(self.terms("covariates"))
 
-    def _factor(self, role: str) -> Factor:
-        ((text,),) = self.request.roles[role]
+    def _read_rows(self, raw: dict[str, pd.Series]) -> None:
+        request, subset = self.request, self.request.subset
+        columns = {
+            name: frames.plain(column if subset is None else column[subset], name)
+            for name, column in raw.items()
+        }
+        complete = self._complete_rows(columns)
+        self.n_rows = int(complete.sum())
+        self.n_dropped = len(complete) - self.n_rows
+        self.keep = complete
+        if subset is not None:
+            self.keep = subset.copy()
+            self.keep[subset] = complete
+        keep = complete if self.n_dropped else None
+        self.data = {name: frames.restrict(column, keep, name) for name, column in columns.items()}
+        for name, column in self.data.items():
+            if column.dtype == "category" and len(column.cat.categories) <= frames.MAX_LEVELS:
+                strict = name in self.roles["outcome"] + self.roles["treatment"]
+                frames.check_labels(levels_of(column), name, strict)
+        self.weights = np.broadcast_to(1.0, self.n_rows)
+        if request.weights is not None:
+            self.weights = frames.restrict(request.weights, keep, "weights").to_numpy()
+        self.per_row: dict[str, Array] = {
+            name: frames.restrict(column, keep, name).to_numpy()
+            for name, column in request.per_row.items()
+        }
+        self.absorbed: dict[str, Array] = {
+            name: cell_codes(labels, complete, strict=False)
+            for name, labels in request.absorb.items()
+        }
+
+    def _read_treatment(self, text_columns: frozenset[str]) -> None:
+        request, (name,) = self.request, self.roles["treatment"]
+        formula, column = request.roles["treatment"], frames.quote(name)
+        texts = {text for p in formula for text in p if name in request.variables[text]}
+        # One expression, such as I(dose > 2), may itself be the binary treatment.
+        alone = len(texts) == 1 and request.variables[min(texts)] == {name}
+        factor = self._factor(min(texts) if alone else column)
+        value = factor.evaluate(self.data)
+        self.binary = not request.any_treatment or has_two_levels(value)
+        self.treatment_name = name if factor.is_column or not self.binary else factor.text
+        if self.binary:
+            self.coding = TreatmentCoding.learn(factor, value, request.treated)
+            coded = {**self.data, name: self.coding.apply(self.data)}
+            self.evaluator = Evaluator(coded, request.names, text_columns, name)
+            (self.treatment,) = self.evaluator.atoms(column)
+            same = {factor.text, f"C({column})"}
+            formula = [tuple(dict.fromkeys(column if t in same else t for t in p)) for p in formula]
+        else:
+            self._check_many_levels(name)
+            self.evaluator = Evaluator(self.data, request.names, text_columns, None)
+        self._set_treatment_terms(list(dict.fromkeys(formula)), name)
+
+    def _check_many_levels(self, name: str) -> None:
+        if (self.data[name] == self.data[name].iloc[0]).all():
+            raise ValueError(f"The treatment {name!r} is the same in every row used.")
+        if self.request.treated is not None:
+            raise ValueError(
+                f"treated= is for a treatment with two levels, and {name!r} has more. To choose "
+                f"the reference level, write C({frames.quote(name)}, Treatment(level))."
+            )
+
+    def _set_treatment_terms(self, formula: Products, name: str) -> None:
+        self._covariates: list[Term] | None = None
+        if not self.request.any_treatment:
+            self.treatment_terms: list[Term] = [(self.treatment,)]
+            return
+        # How an interaction is coded depends on the main effects beside it.
+        terms = self.evaluator.terms([(), *self.request.roles["covariates"], *formula])[1:]
+        self.treatment_terms = [term for term in terms if name in variables_of(term)]
+        self._covariates = [term for term in terms if name not in variables_of(term)]
+        if not self.treatment_terms:
+            raise ValueError(f"The treatment {name!r} has one level in the rows used.")
+
+    def _factor(self, text: str) -> Factor:
         return Factor.parse(text, self.data, self.request.names).learn(self.data)
 
     def _outcome(self) -> Atom:
-        factor = self._factor("outcome")
+        ((text,),) = self.request.roles["outcome"]
+        factor = self._factor(text)
         value = factor.evaluate(self.data)
         if is_categorical(value):
             levels = levels_of(value)
@@ -251,6 +185,12 @@ class Dataset:
                         f"{name!r} has two roles, in {owner[name]} and in {role}. A variable can "
                         "have only one."
                     )
+        for name in (column.name for labels in self.request.absorb.values() for column in labels):
+            if name in owner:
+                raise ValueError(
+                    f"{name!r} has two roles, in {owner[name]} and in absorb. A variable can have "
+                    "only one."
+                )
         for model, formula in self.request.working.items():
             for name in self.request.variables_in(formula):
                 if name not in owner:
@@ -259,16 +199,22 @@ class Dataset:
                         f"{' or '.join(list(self.roles)[2:])}."
                     )
 
-    def _rows_to_keep(self, columns: dict[str, pd.Series]) -> Array:
+    def _complete_rows(self, columns: dict[str, pd.Series]) -> Array:
+        """The mask, over the subset's rows, of those with every value and a positive weight."""
         request, weights = self.request, self.request.weights
         absent = {name: column.isna().to_numpy() for name, column in columns.items()}
+        keep = np.ones_like(next(iter(absent.values())))
+        others = [(name, column.isna().to_numpy()) for name, column in request.per_row.items()]
+        others += [(c.name, c.codes < 0) for labels in request.absorb.values() for c in labels]
         if weights is not None:
-            if is_categorical(weights):
-                raise ValueError("weights must be numeric. Convert them with pd.to_numeric.")
-            if count := (weights.astype(float) < 0).sum():
+            if count := (weights < 0).sum():
                 raise ValueError(f"weights is negative in {count} row(s); none may be.")
-            absent["weights"] = weights.isna().to_numpy()
-        absent = {name: rows for name, rows in {**absent, **request.excluded}.items() if rows.any()}
+            others.append(("weights", weights.isna().to_numpy()))
+        for name, rows in request.excluded.items():
+            others.append((name, rows if request.subset is None else rows[request.subset]))
+        for name, rows in others:
+            absent[name] = rows | absent.get(name, False)
+        absent = {name: rows for name, rows in absent.items() if rows.any()}
         counts = ", ".join(f"{name} ({rows.sum()})" for name, rows in absent.items())
         if absent and request.missing == "raise":
             raise ValueError(
@@ -280,12 +226,11 @@ class Dataset:
                     f"{text!r} would see no missing value, because incomplete rows are dropped "
                     "before formulas are evaluated. Compute it as a column of the data."
                 )
-        keep = np.ones(len(request.frame), dtype=bool)
         for rows in absent.values():
             keep &= ~rows
         if absent:
             self.notes.append(f"{(~keep).sum()} row(s) dropped for missing values in {counts}.")
-        if weights is not None and (idle := keep & (weights.astype(float) == 0).to_numpy()).any():
+        if weights is not None and (idle := keep & (weights == 0).to_numpy()).any():
             self.notes.append(f"{idle.sum()} row(s) dropped for a weight of zero.")
             keep &= ~idle
         if not keep.any():

@@ -120,18 +120,21 @@ def to_array(factor: Factor, value: Any, n_rows: int) -> Array:
 
 
 class Evaluator:
-    """Turns parsed formulas into terms on the rows in use, sharing atoms between formulas."""
+    """Turns parsed formulas into terms on the rows in use, sharing atoms between formulas.
+
+    `treatment` names the 0/1 column whose terms are also evaluated in each arm, if there is one.
+    """
 
     def __init__(
         self,
         data: Mapping[str, pd.Series],
         namespace: Mapping[str, Any],
         text_columns: frozenset[str],
-        treatment: str,
+        treatment: str | None,
     ) -> None:
         self._data, self._namespace = data, namespace
         self._text_columns, self._treatment = text_columns, treatment
-        self._n_rows = len(data[treatment])
+        self._n_rows = len(next(iter(data.values())))
         self._factors: dict[str, tuple[Factor, Array, Any]] = {}
         self._atoms: dict[tuple[str, bool], list[Atom]] = {}
 
@@ -222,7 +225,7 @@ class Evaluator:
         return tuple(self.atoms(f"I({' * '.join(parts)})")[:1]) if parts else ()
 
     def _arms(self, factor: Factor, observed: Array) -> tuple[Array, Array] | None:
-        if self._treatment not in factor.variables:
+        if self._treatment is None or self._treatment not in factor.variables:
             return None
         if factor.is_column:
             return np.zeros(1), np.ones(1)

@@ -24,8 +24,10 @@ def snapshot(data: Any) -> pd.DataFrame:
     """Return a pandas frame that later changes to `data` do not reach."""
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=not _COPIES_ON_WRITE)
-    if hasattr(data, "get_column"):  # polars, whose own conversion needs pyarrow
-        data = {name: data.get_column(name).to_numpy() for name in data.columns}
+    if hasattr(data, "get_column"):
+        data = {name: to_series(data.get_column(name)) for name in data.columns}
+    elif type(data).__module__.startswith("pyarrow"):
+        return data.to_pandas(integer_object_nulls=True)
     elif hasattr(data, "to_pandas"):
         return data.to_pandas()
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
@@ -60,12 +62,50 @@ def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
     return column
 
 
-def aligned(
-    frame: pd.DataFrame, values: Any, argument: str, keep: Array | None = None
-) -> pd.Series:
+def columns_of(data: Any) -> list[tuple[Any, Any]]:
+    """The names and columns of any frame. Only a pandas frame's columns keep an index."""
+    if isinstance(data, pd.DataFrame):
+        return list(data.items())
+    return [(name, column.array) for name, column in snapshot(data).items()]
+
+
+def to_series(values: Any) -> pd.Series:
+    """Any column as a Series, with its integers exact and its categories in their order."""
+    if isinstance(values, pd.Series):
+        return values
+    library = type(values).__module__.partition(".")[0]
+    if library == "polars":
+        return _from_polars(values)
+    if library == "pyarrow":
+        return values.to_pandas(integer_object_nulls=True)
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.tolist()
+    if isinstance(values, pd.Index) or hasattr(values, "dtype"):
+        return pd.Series(values if library == "pandas" else np.asarray(values))
+    # pandas would make floats of a list of integers with a gap.
+    exact = pd.Series(list(values), dtype=object)
+    return exact if exact.isna().any() else exact.infer_objects()
+
+
+def _from_polars(column: Any) -> pd.Series:
+    # polars' own conversion needs pyarrow, and makes floats of integers with a gap.
+    if str(column.dtype).startswith("Enum"):
+        levels = column.dtype.categories.to_list()
+        return pd.Series(pd.Categorical(column.cast(str).to_numpy(), levels, ordered=True))
+    if str(column.dtype).startswith("Categorical"):
+        return pd.Series(pd.Categorical(column.cast(str).to_numpy()))
+    if column.dtype.is_integer() and column.null_count():
+        filled, absent = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(filled, absent, copy=True))
+    return pd.Series(column.to_numpy(), copy=True)
+
+
+def aligned(frame: pd.DataFrame, values: Any, argument: str, *parts: Array | None) -> pd.Series:
     """A column name, a Series (matched by index) or an array, in the frame's row order.
 
-    Given `keep`, values for those rows alone will do, and the others become NaN.
+    Values for the rows of one of the masks `parts` will do, and the others become missing.
     """
     if isinstance(values, str):
         if values in frame.index.names and values not in frame.columns:
@@ -73,24 +113,34 @@ def aligned(
         return get_column(frame, values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
-    if keep is not None and not keep.all() and np.shape(values) == (keep.sum(),):
-        part = aligned(frame[keep], values, argument).set_axis(np.flatnonzero(keep))
-        return part.astype("category").reindex(range(len(frame)))
+    masks = [np.ones(len(frame), dtype=bool), *(part for part in parts if part is not None)]
     if isinstance(values, pd.Series):
-        if values.index.equals(frame.index):
-            return values
-        if values.index.is_unique and frame.index.isin(values.index).all():
-            return values.reindex(frame.index)
+        for mask in masks:
+            index = frame.index if mask.all() else frame.index[mask]
+            if values.index.equals(index):
+                return _spread(values, mask)
+            if values.index.is_unique and index.isin(values.index).all():
+                return _spread(values.reindex(index), mask)
         raise ValueError(
             f"{argument} is a Series whose index does not match the data's. Give a column name, "
             "or pass .to_numpy() if its rows are in the data's order."
         )
-    if np.shape(values) != (len(frame),):
-        raise ValueError(
-            f"{argument} must name a single column, or hold one value for each of the data's "
-            f"{len(frame)} rows; got shape {np.shape(values)}."
-        )
-    return pd.Series(np.asarray(values) if hasattr(values, "to_numpy") else values)
+    shape = np.shape(values)
+    for mask in masks:
+        if shape == (mask.sum(),):
+            return _spread(to_series(values), mask)
+    raise ValueError(
+        f"{argument} must name a single column, or hold one value for each of the data's "
+        f"{len(frame)} rows; got shape {shape}."
+    )
+
+
+def _spread(values: pd.Series, mask: Array) -> pd.Series:
+    """Put values on the rows of a mask, and leave the others missing."""
+    if mask.all():
+        return values
+    array = pd.array(values.to_numpy()) if values.dtype.kind in "iub" else values.array
+    return pd.Series(array.take(np.where(mask, np.cumsum(mask) - 1, -1), allow_fill=True))
 
 
 def plain(column: pd.Series, name: str) -> pd.Series:

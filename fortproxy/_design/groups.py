@@ -1,0 +1,153 @@
+"""Labels that sort rows into clusters or fixed effects, read as integer codes."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fortproxy._design import frames
+from fortproxy._design.factors import Factor
+from fortproxy._design.formulas import parse
+from fortproxy._linalg.clusters import Clusters
+from fortproxy._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """One column of labels: each row's position in `levels`, or -1 where it has none."""
+
+    name: str
+    codes: Array
+    levels: pd.Index
+
+    @classmethod
+    def read(cls, column: pd.Series, name: str, sort: bool) -> "Labels":
+        """Number the labels in their own order if `sort`, and else as they appear."""
+        try:
+            return cls(name, *pd.factorize(column, sort=sort))
+        except TypeError:
+            if sort:
+                return cls.read(column, name, sort=False)
+            raise ValueError(f"{name} must hold one number or label in each row.") from None
+
+    def on_rows(self, keep: Array, strict: bool) -> Array:
+        """Codes 0, 1, ... on some rows, all labelled. Doubtful text is refused if `strict`."""
+        codes = self.codes if keep.all() else self.codes[keep]
+        used = np.bincount(codes, minlength=len(self.levels)) > 0
+        if self.levels.dtype.kind not in "iufbmM":
+            frames.check_labels(self.levels[used].tolist(), self.name, strict)
+        return codes if used.all() else (np.cumsum(used) - 1)[codes]
+
+
+def cell_codes(columns: Sequence[Labels], keep: Array, strict: bool) -> Array:
+    """Number the combinations of labels that occur on some rows."""
+
+    def cross(left: Array, right: Array) -> Array:
+        return pd.factorize(left.astype(np.int64) * (right.max() + 1) + right, sort=strict)[0]
+
+    return functools.reduce(cross, (column.on_rows(keep, strict) for column in columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The clusters that a user gave, on all of a frame's rows. A dimension may cross columns."""
+
+    dimensions: list[list[Labels]]
+
+    @classmethod
+    def read(
+        cls, frame: pd.DataFrame, groups: Any, keep: Array, subset: Array | None = None
+    ) -> "Groups":
+        """Read names or values. Values may cover all rows, those of `subset`, or those kept."""
+        dimensions = _dimensions(frame, groups, keep)
+        if not 1 <= len(dimensions) <= 2:
+            raise ValueError(
+                f"groups has {len(dimensions)} dimensions, and clusters can have one or two. For "
+                "one cluster per combination of labels, join the names as in 'firm:year'."
+            )
+
+        def read(values: Any) -> Labels:
+            column = frames.aligned(frame, values, "groups", subset, keep)
+            name = values if isinstance(values, str) else "groups"
+            return Labels.read(column, name, sort=True)
+
+        return cls([[read(values) for values in dimension] for dimension in dimensions])
+
+    @property
+    def names(self) -> list[str]:
+        """Each dimension as the user named it, or "groups" if it came as values."""
+        return [":".join(column.name for column in columns) for columns in self.dimensions]
+
+    @property
+    def absent(self) -> Array:
+        """The mask of the frame's rows that lack a label."""
+        return np.any([c.codes < 0 for columns in self.dimensions for c in columns], axis=0)
+
+    def clusters(self, keep: Array) -> Clusters:
+        """The clusters of the rows in use, none of them `absent`, in the order of their labels."""
+        clusters = Clusters(tuple(cell_codes(c, keep, strict=True) for c in self.dimensions))
+        for name, count in zip(self.names, clusters.counts, strict=True):
+            if count < 2:
+                subject = name if name == "groups" else f"groups={name!r}"
+                raise ValueError(
+                    f"{subject} has only one cluster, and a clustered covariance needs many. "
+                    "Check the column, or leave groups out."
+                )
+        return clusters
+
+
+def read_absorbed(frame: pd.DataFrame, absorb: Any, rows: Array | None) -> dict[str, list[Labels]]:
+    """The columns that each fixed effect crosses, on some rows or on all."""
+    given = [absorb] if isinstance(absorb, str) or not hasattr(absorb, "__iter__") else absorb
+    if hasattr(given, "columns") or isinstance(given, pd.Series) or len(given) == len(frame):
+        raise ValueError("absorb takes names, as in 'firm + year'. Make the labels a column.")
+    effects = [names for text in given for names in _named_cells(frame, str(text), "absorb")]
+    labels = {}
+    for name in {name for names in effects for name in names}:
+        column = frames.aligned(frame, name, "absorb")
+        labels[name] = Labels.read(column if rows is None else column[rows], name, sort=False)
+    return {":".join(names): [labels[name] for name in names] for names in effects}
+
+
+def _named_cells(frame: pd.DataFrame, text: str, argument: str) -> list[list[str]]:
+    """The columns or index levels of each term in "firm + C(state):year"."""
+    known = [*frame.columns, *filter(None, frame.index.names)]
+    if text in known:
+        return [[text]]
+
+    def name_in(expression: str) -> str:
+        if "^" in expression and not expression.startswith("Q("):
+            raise ValueError(f"For the cells of two columns, write {argument}='firm:year'.")
+        factor = Factor.parse(expression, known, {})
+        alias, name = next(iter(factor.columns.items()))
+        if factor.code not in (alias, f"C({alias})"):
+            raise ValueError(
+                f"{argument} takes columns of labels, and {expression!r} is an expression. "
+                "Compute it as a column of the data."
+            )
+        return name
+
+    if text.replace(" ", "_").isidentifier():
+        raise frames.unknown_column(text, known)
+    return [[name_in(part) for part in term] for term in parse(text, argument) if term]
+
+
+def _dimensions(frame: pd.DataFrame, groups: Any, keep: Array) -> list[list[Any]]:
+    """Each dimension's columns, as names or as values."""
+    if isinstance(groups, str | int | np.integer):
+        return _named_cells(frame, str(groups), "groups")
+    if isinstance(groups, list | tuple) and len(groups) < keep.sum():
+        if all(isinstance(item, str) or np.ndim(item) for item in groups) and len(groups) < 10:
+            return [found for item in groups for found in _dimensions(frame, item, keep)]
+    elif isinstance(groups, list | tuple) and isinstance(groups[0], list | tuple):
+        return [[list(column)] for column in zip(*groups, strict=True)]
+    if isinstance(groups, pd.MultiIndex):
+        return [[groups.get_level_values(level)] for level in range(groups.nlevels)]
+    if hasattr(groups, "columns"):
+        return [[column] for _, column in frames.columns_of(groups)]
+    if isinstance(groups, np.ndarray) and groups.ndim == 2:
+        return [[column] for column in (groups if len(groups) <= 2 else groups.T)]
+    return [[groups]]

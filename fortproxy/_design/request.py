@@ -1,0 +1,207 @@
+"""A call of `from_formula`, parsed and detached from the caller, so that it can be rerun."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fortproxy._design import frames
+from fortproxy._design.factors import Factor
+from fortproxy._design.formulas import Products, parse, parse_sides
+from fortproxy._design.groups import Labels, read_absorbed
+from fortproxy._design.treatment import find_treatment
+from fortproxy._typing import Array, Formula
+
+
+@dataclass(frozen=True)
+class Request:
+    """The data, the terms of each role and working model, and the other inputs by row.
+
+    `subset` and `excluded` are masks over the frame's rows. `weights`, `per_row` and `absorb`
+    hold the subset's rows alone.
+    """
+
+    frame: pd.DataFrame
+    roles: dict[str, Products]
+    working: dict[str, Products]
+    names: dict[str, Any]
+    variables: dict[str, frozenset[str]]
+    treated: Any
+    weights: pd.Series | None
+    missing: str
+    excluded: dict[str, Array] = field(default_factory=dict)
+    subset: Array | None = None
+    absorb: dict[str, list[Labels]] = field(default_factory=dict)
+    per_row: dict[str, pd.Series] = field(default_factory=dict)
+    any_treatment: bool = False
+
+    @classmethod
+    def parse(
+        cls,
+        formula: str,
+        data: Any,
+        roles: Mapping[str, Formula | None],
+        working: Mapping[str, Formula | None],
+        namespace: Mapping[str, Any],
+        treated: Any,
+        weights: Any,
+        missing: str,
+        *,
+        subset: Any = None,
+        absorb: Formula | None = None,
+        per_row: Mapping[str, Any] | None = None,
+        any_treatment: bool = False,
+    ) -> "Request":
+        """Read the formulas of the roles and of the working models, and match inputs to rows."""
+        if missing not in ("drop", "raise"):
+            raise ValueError(f"missing must be 'drop' or 'raise'; got {missing!r}.")
+        frame = frames.snapshot(data)
+        rows = None if subset is None else _read_subset(frame, subset, namespace)
+        parsed = _outcome_and_treatment(formula, any_treatment)
+        for role, terms in roles.items():
+            parsed[role] = [] if terms is None else [p for p in parse(terms, role) if p]
+        models = {name: parse(terms, name) for name, terms in working.items() if terms is not None}
+        texts = [t for terms in (*parsed.values(), *models.values()) for p in terms for t in p]
+        factors = [Factor.parse(text, frame.columns, namespace) for text in dict.fromkeys(texts)]
+        names = {name: value for factor in factors for name, value in factor.names.items()}
+        _check_outside_names(names, {len(frame), len(frame) if rows is None else int(rows.sum())})
+        request = cls(
+            frame,
+            parsed,
+            models,
+            names,
+            {factor.text: factor.variables for factor in factors},
+            treated,
+            None if weights is None else _read_numbers(frame, weights, "weights", rows),
+            missing,
+            subset=rows,
+            absorb={} if absorb is None else read_absorbed(frame, absorb, rows),
+            per_row={
+                name: _read_numbers(frame, values, name, rows)
+                for name, values in (per_row or {}).items()
+                if values is not None
+            },
+            any_treatment=any_treatment,
+        )
+        return request._with_covariates_apart() if any_treatment else request
+
+    def variables_in(self, formula: Products) -> list[str]:
+        """The columns that a formula reads, in order of appearance."""
+        found = (sorted(self.variables[text]) for product in formula for text in product)
+        return list(dict.fromkeys(name for names in found for name in names))
+
+    def without_variables(self, names: set[str]) -> "Request":
+        """The same request, less every term that reads one of these columns."""
+
+        def prune(formulas: dict[str, Products]) -> dict[str, Products]:
+            return {
+                key: [
+                    product for product in terms if names.isdisjoint(self.variables_in([product]))
+                ]
+                for key, terms in formulas.items()
+            }
+
+        return replace(self, roles=prune(self.roles), working=prune(self.working))
+
+    def without_rows(self, reason: str, rows: Array) -> "Request":
+        """The same request, with further rows counted as missing."""
+        return replace(self, excluded={**self.excluded, reason: rows})
+
+    def _with_covariates_apart(self) -> "Request":
+        """Move the terms of the formula that do not read the treatment to the covariates."""
+        formula = self.roles["treatment"]
+        others = {r: self.variables_in(p) for r, p in self.roles.items() if r != "treatment"}
+        treatment = find_treatment(formula, self.variables, others)
+        own = [product for product in formula if treatment in self.variables_in([product])]
+        covariates = self.roles.get("covariates", [])
+        known = [set(product) for product in own + covariates]
+        covariates = covariates + [product for product in formula if set(product) not in known]
+        return replace(self, roles={**self.roles, "treatment": own, "covariates": covariates})
+
+
+def _outcome_and_treatment(formula: Any, any_treatment: bool) -> dict[str, Products]:
+    left, right = parse_sides(formula, "the formula") if isinstance(formula, str) else ([], [])
+    right = [product for product in right if product]
+    one_term = [len(product) for product in right] == [1]
+    if [len(product) for product in left] != [1] or not (right if any_treatment else one_term):
+        raise ValueError(
+            f"The formula must be 'outcome ~ treatment'; got {formula!r}. Give the variables "
+            "to adjust for in covariates=."
+        )
+    return {"outcome": left, "treatment": right}
+
+
+def _check_outside_names(names: Mapping[str, Any], lengths: set[int]) -> None:
+    for name, value in names.items():
+        sized = isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim)
+        if (sized and len(value) in lengths) or isinstance(value, pd.Series | pd.DataFrame):
+            raise ValueError(
+                f"A formula reads {name!r} from outside the data, where its rows cannot be "
+                "matched. Make it a column of the data."
+            )
+
+
+def _read_numbers(frame: pd.DataFrame, values: Any, argument: str, rows: Array | None) -> pd.Series:
+    """A numeric or boolean input as floats on the subset's rows, with NaN for what is missing."""
+    column = frames.aligned(frame, values, argument, rows)
+    column = frames.plain(column if rows is None else column[rows], argument)
+    if column.dtype == "category":
+        raise ValueError(
+            f"{argument} must be numeric or boolean, and it holds text or categories. Convert it "
+            "with pd.to_numeric, or compare it with a label."
+        )
+    return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
+
+
+def _read_subset(frame: pd.DataFrame, subset: Any, namespace: Mapping[str, Any]) -> Array:
+    """The mask of the rows that a condition, a boolean mask or index labels select."""
+    if isinstance(subset, str):
+        subset = _evaluate_condition(frame, subset, namespace)
+    elif callable(subset):
+        subset = subset(frame)
+    elif isinstance(subset, slice):
+        subset = frame.index.isin(frame.loc[subset].index)
+    if not pd.api.types.is_list_like(subset):
+        raise ValueError(
+            f"subset must be a boolean mask, a condition or a list of index labels; got {subset!r}."
+        )
+    values = frames.to_series(subset)
+    if pd.api.types.infer_dtype(values.dropna()) == "boolean":
+        mask = frames.aligned(frame, subset, "subset").to_numpy(dtype=bool, na_value=False)
+    elif values.duplicated().any():
+        raise ValueError(
+            "subset is read as index labels, and repeats some. For a mask of 0 and 1, use "
+            ".astype(bool); to count a row twice, use weights=."
+        )
+    elif len(unknown := values[~pd.Index(values.tolist()).isin(frame.index)]):
+        raise ValueError(
+            f"subset holds {len(unknown)} label(s) that the data's index lacks, such as "
+            f"{unknown.tolist()[0]!r}. Give index labels or a boolean mask."
+        )
+    else:
+        mask = frame.index.isin(values.tolist())
+    if not mask.any():
+        raise ValueError("subset selects no rows.")
+    return mask.copy()
+
+
+def _evaluate_condition(frame: pd.DataFrame, text: str, namespace: Mapping[str, Any]) -> pd.Series:
+    if text in frame.columns:
+        value: Any = frames.get_column(frame, text)
+    elif text.isidentifier():
+        raise frames.unknown_column(text, frame.columns)
+    else:
+        outside = {n: namespace[n] for n in re.findall(r"@(\w+)", text) if n in namespace}
+        try:
+            value = frame.eval(text, engine="python", local_dict=outside, global_dict={})
+        except Exception as error:
+            raise ValueError(f"Cannot evaluate subset={text!r}: {error}") from None
+    if not isinstance(value, pd.Series) or pd.api.types.infer_dtype(value.dropna()) != "boolean":
+        raise ValueError(
+            f"subset={text!r} must be true or false in each row. Write a comparison, such as "
+            "'age >= 65' or 'eligible == 1'."
+        )
+    return value
