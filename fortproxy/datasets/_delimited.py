@@ -26,8 +26,10 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-def read_table(content: bytes, wanted: Collection[str]) -> pd.DataFrame:
-    """The wanted columns as stripped text, indexed by line number.
+def read_table(
+    content: bytes, wanted: Collection[str], optional: Collection[str] = ()
+) -> pd.DataFrame:
+    """The wanted columns, and the optional ones that occur once, as text by line number.
 
     Names are matched without regard to case. Lines above the header, blank lines, repeated
     headers and other columns are passed over. Raises a ValueError that names the fault.
@@ -54,6 +56,7 @@ def read_table(content: bytes, wanted: Collection[str]) -> pd.DataFrame:
                 f"line {line} has {len(row)} field(s) where the header has {len(header)}; it may "
                 "be cut short, a footer, or hold an unquoted separator"
             )
+    wanted = [*wanted, *(name for name in optional if header.count(name) == 1)]
     positions = [header.index(name) for name in wanted]
     cells = [[row[position] for position in positions] for row in rows.values()]
     return pd.DataFrame(cells, list(rows), list(wanted), dtype=object)

@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 import platformdirs
 
+from fortproxy._exceptions import warn
 from fortproxy._files import write_atomically
 from fortproxy.datasets._delimited import read_table, to_numbers
 
@@ -27,6 +28,7 @@ RHC_COVARIATES = [
     *("hrt1", "cardiohx", "chfhx", "dementhx", "psychhx", "chrpulhx", "renalhx", "liverhx"),
     *("gibledhx", "malighx", "immunhx", "transhx", "amihx"),
 ]
+_PUBLISHED_COVARIATES = [*(name for name in RHC_COVARIATES if name != "hema"), "wt0"]
 _DISEASES = [
     "Cirrhosis",
     "Colon Cancer",
@@ -51,6 +53,9 @@ _LEVELS = {
 }
 _BLANKS = ["", "na", "n/a", "#n/a", "nan", "none", "null", ".", "-", "<na>"]
 _COLUMNS = ["t3d30", "swang1", *RHC_OUTCOME_PROXIES, *RHC_TREATMENT_PROXIES, *RHC_COVARIATES]
+_SURVIVAL_SOURCES = ["dth30", "death", "follow_up", "sadmdte", "dthdte", "lstctdte"]
+_EVENTS = {"no": 0, "yes": 1, "0": 0, "1": 1, "false": 0, "true": 1}
+_MAX_FOLLOW_UP = 3650
 # Wide enough for any faithful copy, and narrow enough to catch a lost decimal mark.
 _RANGES = {"t3d30": (0, 30), "age": (18, 110), "ph1": (6, 8), "surv2md1": (0, 1), "temp1": (25, 45)}
 
@@ -76,6 +81,13 @@ def load_rhc(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         `RHC_TREATMENT_PROXIES` and `RHC_COVARIATES`. ``attrs["roles"]`` holds those three lists
         as keywords for `from_formula`. An empty `cat2` becomes the level "No secondary".
 
+        ``attrs["published_roles"]`` has the covariates of the published analyses, which leave
+        out the diagnosis `hema` and add `wt0`, 1 where the weight is recorded as zero.
+
+        For survival, `dth30` is death by day 30 and `death` is death at any time (0 or 1), and
+        `follow_up` is the days from admission to death or last contact. A copy without their
+        source columns loads without them.
+
     Raises
     ------
     ValueError
@@ -88,18 +100,24 @@ def load_rhc(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         return _read(Path(path).expanduser(), "")
     folder = os.environ.get("FORTPROXY_CACHE") or platformdirs.user_cache_dir("fortproxy")
     cached = Path(folder).expanduser() / "rhc.csv"
-    if cached.exists():
+    if os.path.exists(cached):  # unlike Path.exists, false in a folder that is closed to us
         return _read(cached, " Delete it to download it again.")
     try:
         content = _download()
         frame = _parse(content)
-        cached.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(cached, content)
     except (OSError, HTTPException, ValueError) as error:
         raise OSError(
-            f"Could not download the RHC data into {cached.parent}: {error}. Get the file from "
-            f"{_URL} and pass its path to load_rhc."
+            f"Could not download the RHC data: {error}. Get the file from {_URL} and pass its "
+            "path to load_rhc."
         ) from error
+    try:
+        cached.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(cached, content)
+    except OSError as error:
+        warn(
+            f"The RHC data could not be kept in {cached.parent} ({error}), so the next call will "
+            "download it again. Set FORTPROXY_CACHE to a folder that you can write to."
+        )
     return frame
 
 
@@ -128,9 +146,12 @@ def _read(path: Path, mend: str) -> pd.DataFrame:
 
 
 def _parse(content: bytes) -> pd.DataFrame:
-    text = read_table(content, _COLUMNS)
+    text = read_table(content, _COLUMNS, _SURVIVAL_SOURCES)
     frame = pd.DataFrame(
-        {name: _labels(text[name]) if name in _LEVELS else to_numbers(text[name]) for name in text}
+        {
+            name: _labels(text[name]) if name in _LEVELS else to_numbers(text[name])
+            for name in _COLUMNS
+        }
     )
     for name, (low, high) in _RANGES.items():
         if (odd := ~frame[name].between(low, high)).any():
@@ -144,13 +165,59 @@ def _parse(content: bytes) -> pd.DataFrame:
             f"it has {len(frame)} patients, {frame.rhc.sum()} with RHC, where the study has "
             f"{_N_PATIENTS} and {_N_TREATED}"
         )
+    frame = frame.assign(wt0=(frame.wtkilo1 == 0).astype(int), **_survival(text))
     frame = frame.reset_index(drop=True)
-    frame.attrs["roles"] = {
-        "outcome_proxies": list(RHC_OUTCOME_PROXIES),
-        "treatment_proxies": list(RHC_TREATMENT_PROXIES),
-        "covariates": list(RHC_COVARIATES),
-    }
+    for key, covariates in (("roles", RHC_COVARIATES), ("published_roles", _PUBLISHED_COVARIATES)):
+        frame.attrs[key] = {
+            "outcome_proxies": list(RHC_OUTCOME_PROXIES),
+            "treatment_proxies": list(RHC_TREATMENT_PROXIES),
+            "covariates": list(covariates),
+        }
     return frame
+
+
+def _survival(text: pd.DataFrame) -> dict[str, pd.Series]:
+    """The survival columns that the file allows. A fault in one does not spoil the rest."""
+    columns = {}
+    for name in ("dth30", "death", "follow_up"):
+        try:
+            if name != "follow_up" and name in text:
+                columns[name] = _event(text[name])
+            elif name == "follow_up" and (
+                name in text or {"sadmdte", "dthdte", "lstctdte"} <= set(text)
+            ):
+                columns[name] = _follow_up(text)
+        except ValueError as error:
+            warn(f"The RHC data is loaded without {name}: {error}.")
+    return columns
+
+
+def _event(column: pd.Series) -> pd.Series:
+    events = column.str.casefold().str.replace(r"[.,]0+$", "", regex=True).map(_EVENTS)
+    if events.isna().any():
+        line = events.isna().idxmax()
+        raise ValueError(f"{column.name} is {column[line]!r} on line {line}, not Yes or No")
+    return events.astype(int)
+
+
+def _follow_up(text: pd.DataFrame) -> pd.Series:
+    if "follow_up" in text:
+        days = to_numbers(text.follow_up)
+    else:
+        alive = text.dthdte.str.casefold().isin(_BLANKS)
+        ends = pd.concat([_days(text.dthdte[~alive]), _days(text.lstctdte[alive])])
+        days = ends.reindex(text.index) - _days(text.sadmdte)
+    if (odd := ~days.between(1, _MAX_FOLLOW_UP) | (days % 1 != 0)).any():
+        line = odd.idxmax()
+        raise ValueError(f"the follow-up on line {line} comes to {days[line]:g} days")
+    return days
+
+
+def _days(column: pd.Series) -> pd.Series:
+    """Days since 1960, as the original counts them, from such numbers or from ISO dates."""
+    if len(column) and column.str.fullmatch(r"\d{4}-\d\d-\d\d").all():
+        return (pd.to_datetime(column) - pd.Timestamp("1960-01-01")).dt.days.astype(float)
+    return to_numbers(column)
 
 
 def _labels(column: pd.Series) -> pd.Series:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import fortproxy as fp
 from fortproxy.datasets import _rhc, load_rhc
 
 N = 40
@@ -82,6 +83,21 @@ def test_faulty_files_name_the_cause(raw, read, spoil, message):
         read(spoil(raw))
 
 
+def test_survival_columns(raw, read):
+    assert {"dth30", "death", "follow_up"}.isdisjoint(read(raw.to_csv()))
+    dead = np.arange(N) % 3 == 0
+    raw = raw.assign(sadmdte=11000, lstctdte=11200, dthdte=np.where(dead, 11020, np.nan))
+    raw = raw.assign(death=np.where(dead, "Yes", "No"), dth30=dead)
+    dates = ["sadmdte", "lstctdte", "dthdte"]
+    iso = raw.assign(**{c: pd.to_datetime(raw[c], unit="D", origin="1960-01-01") for c in dates})
+    for copy in (raw, iso, read(raw.to_csv())):
+        frame = read(copy.to_csv())
+        assert frame.death.tolist() == frame.dth30.tolist() == dead.astype(int).tolist()
+        assert frame.follow_up.tolist() == np.where(dead, 20, 200).tolist()
+    with pytest.warns(fp.FortproxyWarning, match="without follow_up: sadmdte is '1/2/90' on line"):
+        assert "follow_up" not in read(raw.assign(sadmdte="1/2/90").to_csv())
+
+
 @pytest.fixture
 def server(raw, tmp_path, monkeypatch):
     released = threading.Event()
@@ -134,6 +150,12 @@ def test_a_failed_download_caches_nothing(server, tmp_path, monkeypatch, status,
     assert not list(tmp_path.rglob("*.*"))
 
 
+def test_a_download_that_cannot_be_kept_is_returned(server, tmp_path):
+    (tmp_path / "cache").write_text("a file where the folder should be")
+    with pytest.warns(fp.FortproxyWarning, match="FORTPROXY_CACHE"):
+        assert len(load_rhc()) == N
+
+
 def test_the_environment_can_name_the_file(server, raw, tmp_path, monkeypatch):
     monkeypatch.setenv("FORTPROXY_RHC", str(tmp_path / "mine.csv"))
     with pytest.raises(FileNotFoundError, match="no file"):
@@ -144,5 +166,9 @@ def test_the_environment_can_name_the_file(server, raw, tmp_path, monkeypatch):
 
 def test_the_real_data(rhc):
     assert (len(rhc), rhc.rhc.sum(), (rhc.cat2 == "No secondary").sum()) == (5735, 2184, 4535)
+    assert rhc.dth30.sum() == 1918 and (rhc.dth30 <= rhc.death).all()
+    assert (rhc.follow_up[rhc.dth30 == 1] == rhc.t3d30[rhc.dth30 == 1]).all()
+    published = rhc.attrs["published_roles"]["covariates"]
+    assert set(published) ^ set(rhc.attrs["roles"]["covariates"]) == {"hema", "wt0"}
     assert not rhc.isna().any(axis=None)
     assert pd.get_dummies(rhc[rhc.attrs["roles"]["covariates"]], drop_first=True).shape[1] == 61
