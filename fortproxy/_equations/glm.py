@@ -192,6 +192,8 @@ def _gram(design: Array, weights: Array) -> Array:
 class GLMScores:
     """The score equations of a GLM of any statsmodels family, on an orthonormal basis of terms."""
 
+    needs = ()
+
     def __init__(
         self,
         name: str,
@@ -217,7 +219,7 @@ class GLMScores:
     def jacobian(self) -> Array:
         return -_gram(self.design, self._shares * self.rows.curvature)
 
-    def upstream(self, direction: Array) -> dict[str, Array]:
+    def upstream(self, direction: Array) -> dict[Any, Array]:
         return {}
 
     def scores(self, direction: Array) -> RowFunction:
