@@ -2,14 +2,23 @@
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fortproxy._design import frames
 from fortproxy._design.factors import Factor
-from fortproxy._design.formulas import Evaluator, Products, is_categorical, levels_of, to_array
+from fortproxy._design.formulas import (
+    Evaluator,
+    Products,
+    check_amounts,
+    is_categorical,
+    levels_of,
+    to_array,
+)
 from fortproxy._design.groups import cell_codes
+from fortproxy._design.references import Captured
 from fortproxy._design.request import Request
 from fortproxy._design.terms import Atom, Term, variables_of
 from fortproxy._design.treatment import TreatmentCoding, has_two_levels
@@ -46,8 +55,20 @@ class Dataset:
         self._read_rows(raw)
         if len(self.roles["treatment"]) != 1:
             raise ValueError("The treatment must come from one column. Compute it in the data.")
-        self._read_treatment(frozenset(name for name in raw if raw[name].dtype != "category"))
+        self._text_columns = frozenset(name for name in raw if not frames.has_categories(raw[name]))
+        self._read_treatment()
         self.outcome = self._outcome()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A factor pickles without the user's functions, as a saved result must. A model keeps them.
+        factors = [*self.evaluator.factors(), *([self.coding.factor] if self.binary else [])]
+        objects = [(f, Captured(f.names), Captured(f.transforms)) for f in factors]
+        return {**vars(self), "objects": [each for each in objects if any(each[1:])]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for factor, names, transforms in state.pop("objects"):
+            factor.names, factor.transforms = dict(names), dict(transforms)
+        vars(self).update(state)
 
     def terms(self, role: str) -> list[Term]:
         """A role's columns, coded beside an intercept."""
@@ -111,7 +132,7 @@ class Dataset:
             for name, labels in request.absorb.items()
         }
 
-    def _read_treatment(self, text_columns: frozenset[str]) -> None:
+    def _read_treatment(self) -> None:
         request, (name,) = self.request, self.roles["treatment"]
         formula, column = request.roles["treatment"], frames.quote(name)
         texts = {text for p in formula for text in p if name in request.variables[text]}
@@ -124,13 +145,13 @@ class Dataset:
         if self.binary:
             self.coding = TreatmentCoding.learn(factor, value, request.treated)
             coded = {**self.data, name: self.coding.apply(self.data)}
-            self.evaluator = Evaluator(coded, request.names, text_columns, name)
+            self.evaluator = Evaluator(coded, request.names, self._text_columns, name)
             (self.treatment,) = self.evaluator.atoms(column)
             same = {factor.text, f"C({column})"}
             formula = [tuple(dict.fromkeys(column if t in same else t for t in p)) for p in formula]
         else:
             self._check_many_levels(name)
-            self.evaluator = Evaluator(self.data, request.names, text_columns, None)
+            self.evaluator = Evaluator(self.data, request.names, self._text_columns, None)
         self._set_treatment_terms(list(dict.fromkeys(formula)), name)
 
     def _check_many_levels(self, name: str) -> None:
@@ -155,12 +176,15 @@ class Dataset:
             raise ValueError(f"The treatment {name!r} has one level in the rows used.")
 
     def _factor(self, text: str) -> Factor:
-        return Factor.parse(text, self.data, self.request.names).learn(self.data)
+        return Factor.parse(text, self.data, self.request.names).learn(
+            self.data, self._text_columns
+        )
 
     def _outcome(self) -> Atom:
         ((text,),) = self.request.roles["outcome"]
         factor = self._factor(text)
         value = factor.evaluate(self.data)
+        check_amounts(factor, value)
         if is_categorical(value):
             levels = levels_of(value)
             if hasattr(value, "contrast") or any(isinstance(level, str) for level in levels):

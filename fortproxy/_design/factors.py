@@ -1,23 +1,22 @@
 """One expression of a formula: which columns it reads, and its value on any frame."""
 
 import ast
-import builtins
-import importlib
-import unicodedata
+import copy
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-import patsy.builtins
 
+from fortproxy._design.expressions import BUILTINS, POWER_HINT, Resolver, has_bar, read
 from fortproxy._design.frames import unknown_column
+from fortproxy._design.references import Reference
+from fortproxy._design.transforms import Transform
+from fortproxy._typing import Array
 
-_BUILTINS = {"np": np, **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}}
-_CONSTANTS = (bool, int, float, str, np.generic, type(None))
+__all__ = ["Factor", "Reference", "Transform", "caller_namespace"]
 
 
 def caller_namespace(depth: int) -> Mapping[str, Any]:
@@ -25,27 +24,14 @@ def caller_namespace(depth: int) -> Mapping[str, Any]:
     return patsy.EvalEnvironment.capture(depth + 1).namespace
 
 
-def multiplicands(text: str) -> list[str]:
-    """The expressions that ``I(u * v / w)`` multiplies. Any other term is its only one."""
-
-    def split(node: ast.expr) -> list[str]:
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "I" and len(node.args) == 1:
-            return split(node.args[0])
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
-            return split(node.left) + split(node.right)
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
-            return [*split(node.left), f"1 / ({ast.unparse(node.right)})"]
-        return [ast.unparse(node)]
-
-    return split(ast.parse(text.strip(), mode="eval").body)
-
-
 @dataclass
 class Factor:
     """An expression with its columns renamed, so that none can shadow a function.
 
     `columns` maps each alias in `code` to a column, `names` holds the caller's objects that the
-    code uses, and `transforms` patsy's fitted `center`, `bs` and their kind.
+    code uses, and `transforms` the fitted `center`, `bs` and their kind. `levels` are those of a
+    categorical value. The code sees the `text_columns` as text, and each column in `categories`
+    as a categorical with those "levels" and "ordered", whatever type new data give it.
     """
 
     text: str
@@ -55,27 +41,25 @@ class Factor:
     transforms: dict[str, Any] = field(default_factory=dict)
     levels: list[Any] | None = None
     row_by_row: bool = True
+    text_columns: list[str] = field(default_factory=list)
+    categories: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for alias, stored in list(self.transforms.items()):
+            if isinstance(stored, Reference) and stored.name and stored.state is not None:
+                plain = Transform.from_patsy_state(stored.name, stored.state)
+                self.transforms = {**self.transforms, alias: plain or stored}
 
     @classmethod
     def parse(cls, text: str, columns: Collection[Any], namespace: Mapping[str, Any]) -> "Factor":
         """Find what `text` refers to, without evaluating it."""
-        try:
-            tree = ast.parse(text.strip(), mode="eval")
-        except SyntaxError:
-            raise ValueError(
-                f"Cannot read the term {text!r}. Write a name with spaces or symbols as "
-                'Q("the name"), or give the role as a list of column names.'
-            ) from None
-        if isinstance(tree.body, ast.Tuple):
-            raise ValueError(f"Cannot read the term {text!r}. Separate terms by + and not commas.")
-        if isinstance(tree.body, ast.BinOp) and isinstance(tree.body.op, ast.BitXor):
-            raise ValueError(f"Cannot read the term {text!r}. For a power, write I(x**2).")
-        resolver = _Resolver(text, tree, columns, namespace)
+        tree = read(text)
+        resolver = Resolver(text, tree, columns, namespace)
         code = ast.unparse(resolver.visit(tree))
         if not resolver.aliases:
             raise unknown_column(text, columns)
         aliases = {alias: name for name, alias in resolver.aliases.items()}
-        return cls(text, code, aliases, resolver.names)
+        return cls(text, code, aliases, resolver.names, resolver.transforms)
 
     @property
     def variables(self) -> frozenset[str]:
@@ -87,37 +71,48 @@ class Factor:
         """Whether the expression is a column and nothing more."""
         return self.code in self.columns
 
-    def learn(self, data: Mapping[str, pd.Series]) -> "Factor":
-        """A copy whose stateful transforms are fitted to `data`."""
-        if self.is_column:
-            return replace(self)
-        factor = patsy.EvalFactor(self.code)
-        state: dict[str, Any] = {}
-        environment = patsy.EvalEnvironment([self.names, _BUILTINS])
-        try:
-            for step in range(factor.memorize_passes_needed(state, environment)):
-                with np.errstate(all="ignore"):
-                    factor.memorize_chunk(state, step, self._inputs(data))
-                factor.memorize_finish(state, step)
-        except Exception as error:
-            raise self._failure(error) from error
-        return replace(self, code=state["eval_code"], transforms=state["transforms"])
+    def learn(self, data: Mapping[str, pd.Series], text_columns: Collection[str]) -> "Factor":
+        """A copy that knows its columns' types, with its stateful transforms fitted to `data`."""
+        factor = replace(self, transforms=copy.deepcopy(self.transforms))
+        if self.is_column or self.code == "C(_column0)":
+            return factor
+        factor.text_columns, factor.categories = [], {}
+        for name in self.columns.values():
+            if not isinstance(dtype := data[name].dtype, pd.CategoricalDtype):
+                continue
+            if name in text_columns:
+                factor.text_columns.append(name)
+            elif dtype.ordered or ".cat." in self.code:  # other labels may be identifiers
+                levels = dtype.categories.tolist()
+                factor.categories[name] = {"levels": levels, "ordered": bool(dtype.ordered)}
+        if factor.transforms:
+            factor.evaluate(data)
+        return factor
 
     def evaluate(self, data: Mapping[str, pd.Series]) -> Any:
         """The expression's value, as the user's code returns it."""
-        inputs = self._inputs(data)
         if self.is_column:
-            return inputs[self.code]
-        # The user's own function may write to its argument.
-        inputs = {alias: column.copy() for alias, column in inputs.items()}
+            return data[self.columns[self.code]]
+        inputs = {alias: self._input(name, data[name]) for alias, name in self.columns.items()}
         try:
             with np.errstate(all="ignore"):
-                return eval(self.code, {**_BUILTINS, **self.names, **self.transforms, **inputs})
+                return eval(self.code, {**BUILTINS, **self.names, **self.transforms, **inputs})
         except Exception as error:
             raise self._failure(error) from error
 
-    def _inputs(self, data: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
-        return {alias: data[name] for alias, name in self.columns.items()}
+    def _input(self, name: str, column: pd.Series) -> pd.Series:
+        """A copy in the type that the code expects. The user's function may write to it."""
+        if name in self.text_columns:
+            return column.astype(object)
+        if name not in self.categories:
+            return column.copy()
+        levels, ordered = self.categories[name]["levels"], self.categories[name]["ordered"]
+        codes = codes_among(column, levels, name)
+        return pd.Series(
+            pd.Categorical.from_codes(
+                codes, pd.Index(levels, dtype=object, tupleize_cols=False), ordered
+            )
+        )
 
     def _failure(self, error: Exception) -> ValueError:
         cause = error.__cause__ or error
@@ -126,18 +121,30 @@ class Factor:
                 f"{self.text!r} is not defined outside the range of the fitted data. Give bs() a "
                 "lower_bound and an upper_bound, or use cr()."
             )
-        return ValueError(f"Cannot evaluate {self.text!r}: {type(cause).__name__}: {cause}")
+        hint = ""
+        if isinstance(cause, TypeError) and has_bar(self.text):
+            hint = " For fixed effects, use absorb=."
+        elif isinstance(cause, TypeError) and "^" in self.text:
+            hint = f" {POWER_HINT}"
+        return ValueError(f"Cannot evaluate {self.text!r}: {type(cause).__name__}: {cause}.{hint}")
 
-    def __getstate__(self) -> dict[str, Any]:
-        # patsy's transforms refuse to pickle, and the user's functions may hold their data.
+    def plain(self) -> dict[str, Any]:
+        """The fields as data alone: each object is a constant, a `Reference` or a `Transform`."""
         return {
             **vars(self),
             "names": {name: Reference.of(value) for name, value in self.names.items()},
-            "transforms": {name: Reference.of(value) for name, value in self.transforms.items()},
+            "transforms": {
+                name: value if isinstance(value, Transform) else Reference.of(value)
+                for name, value in self.transforms.items()
+            },
         }
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.plain()
+
     def restored(self, namespace: Mapping[str, Any]) -> "Factor":
-        """Undo pickling. What could not be stored is looked up in `namespace`."""
+        """Undo `plain`. What could not be stored is looked up in `namespace`."""
+        used = {node.id for node in ast.walk(ast.parse(self.code)) if isinstance(node, ast.Name)}
 
         def revive(stored: dict[str, Any]) -> dict[str, Any]:
             return {
@@ -145,110 +152,40 @@ class Factor:
                 if isinstance(value, Reference)
                 else value
                 for name, value in stored.items()
+                if name in used
             }
 
+        if any(
+            value == Reference()
+            for value in self.transforms.values()
+            if isinstance(value, Reference)
+        ):
+            raise ValueError(
+                f"The term {self.text!r} uses your own stateful transform, which is not saved with "
+                "a result. Refit the model to predict."
+            )
         return replace(self, names=revive(self.names), transforms=revive(self.transforms))
 
 
-@dataclass
-class Reference:
-    """How to get an object back: a module, a library's function or instance, or not at all."""
-
-    module: str | None = None
-    name: str | None = None
-    state: dict[str, Any] | None = None
-
-    @classmethod
-    def of(cls, value: Any) -> Any:
-        if isinstance(value, ModuleType):
-            return cls(value.__name__)
-        if isinstance(value, np.ufunc) and (name := value.__name__) in vars(np):
-            return cls("numpy", name)
-        if type(value).__module__.startswith("patsy."):
-            return cls(type(value).__module__, type(value).__name__, vars(value))
-        items = value if isinstance(value, list | tuple) else [value]
-        numbers = isinstance(value, np.ndarray) and value.dtype != object
-        if numbers or all(isinstance(item, (*_CONSTANTS, cls)) for item in items):
-            return value
-        return cls()
-
-    def revive(self, name: str, text: str, namespace: Mapping[str, Any]) -> Any:
-        if self.module is None:
-            if name not in namespace:
-                raise ValueError(
-                    f"The term {text!r} uses your own {name!r}, which is not saved with a result. "
-                    f"Define {name!r} as it was at the fit, then call predict again."
-                )
-            return namespace[name]
-        found = importlib.import_module(self.module)
-        if self.name is None:
-            return found
-        member = getattr(found, self.name)
-        if self.state is None:
-            return member
-        instance = member.__new__(member)
-        vars(instance).update(self.state)
-        return instance
+def codes_among(labels: Any, levels: list[Any], name: str) -> Array:
+    """Each label's position in `levels`, which must hold them all."""
+    found = as_categorical(labels)
+    positions = {level: position for position, level in enumerate(levels)}
+    lookup = [positions.get(level, -1) for level in found.categories.tolist()]
+    codes = np.array([*lookup, -1])[found.codes]
+    if (codes < 0).any():
+        first = np.asarray(found, dtype=object)[codes < 0][0]
+        raise ValueError(
+            f"{name!r} takes the value {first!r}, which is not one of its levels {levels}."
+        )
+    return codes
 
 
-class _Resolver(ast.NodeTransformer):
-    """Replace columns by aliases, and collect the other names from the caller."""
-
-    def __init__(
-        self, text: str, tree: ast.AST, columns: Collection[Any], namespace: Mapping[str, Any]
-    ) -> None:
-        self.text, self.columns, self.namespace = text, columns, namespace
-        self.aliases: dict[str, str] = {}
-        self.names: dict[str, Any] = {}
-        self.bound = {
-            node.arg if isinstance(node, ast.arg) else node.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.arg)
-            or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
-        }
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if not isinstance(node.func, ast.Name):
-            return self.generic_visit(node)
-        if node.func.id == "Q" and len(node.args) == 1:
-            argument = node.args[0]
-            if isinstance(argument, ast.Name):
-                return self._alias(self.namespace.get(argument.id, argument.id))
-            return self._alias(getattr(argument, "value", ast.unparse(argument)))
-        self._capture(node.func.id, called=True)
-        node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(argument) for argument in node.keywords]
-        return node
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        dotted = ast.unparse(node)
-        return self._alias(dotted) if dotted in self.columns else self.generic_visit(node)
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self.bound:
-            return node
-        if node.id in self.columns:
-            return self._alias(node.id)
-        for column in self.columns:  # Python normalises identifiers, and pandas does not
-            if isinstance(column, str) and unicodedata.normalize("NFKC", column) == node.id:
-                return self._alias(column)
-        self._capture(node.id, called=False)
-        return node
-
-    def _alias(self, column: Any) -> ast.Name:
-        if column not in self.columns:
-            raise unknown_column(column, self.columns)
-        return ast.Name(self.aliases.setdefault(column, f"_column{len(self.aliases)}"), ast.Load())
-
-    def _capture(self, name: str, called: bool) -> None:
-        value = self.namespace.get(name)
-        if name in self.namespace and (callable(value) or not called):
-            self.names[name] = value
-        elif name not in _BUILTINS and not hasattr(builtins, name):
-            if called:
-                meant = f"np.{name}" if hasattr(np, name) else "C" if name == "factor" else None
-                hint = f" Did you mean {meant}()?" if meant else ""
-                raise ValueError(
-                    f"The term {self.text!r} calls {name!r}, which is not defined.{hint}"
-                )
-            raise unknown_column(name, self.columns)
+def as_categorical(value: Any) -> pd.Categorical:
+    """Labels, perhaps inside patsy's `C()`, as a categorical."""
+    labels = value.data if hasattr(value, "contrast") else value
+    return (
+        labels.array
+        if isinstance(getattr(labels, "array", None), pd.Categorical)
+        else pd.Categorical(labels)
+    )

@@ -13,8 +13,9 @@ from patsy.contrasts import code_contrast_matrix
 from patsy.parse_formula import parse_formula
 from patsy.redundancy import pick_contrasts_for_term
 
-from fortproxy._design.factors import Factor, multiplicands
-from fortproxy._design.frames import MAX_LEVELS, check_not_numbers, quote
+from fortproxy._design.expressions import multiplicands
+from fortproxy._design.factors import Factor, as_categorical, codes_among
+from fortproxy._design.frames import LONGEST_FLOAT, MAX_LEVELS, TIME_KINDS, check_not_numbers, quote
 from fortproxy._design.terms import MAX_COLUMNS, Atom, Recipe, Term
 from fortproxy._exceptions import warn
 from fortproxy._typing import Array, Formula
@@ -85,7 +86,7 @@ def is_categorical(value: Any) -> bool:
 def levels_of(value: Any) -> list[Any]:
     """The levels that occur, in their order. Whole floats read as integers."""
     boxed = hasattr(value, "contrast")
-    found = pd.Categorical(value.data if boxed else value)
+    found = as_categorical(value)
     codes = np.asarray(found.codes)
     levels = found.categories[np.bincount(codes[codes >= 0]).nonzero()[0]].tolist()
     if boxed and value.levels is not None:
@@ -93,18 +94,32 @@ def levels_of(value: Any) -> list[Any]:
     return [int(x) if isinstance(x, float) and x.is_integer() else x for x in levels]
 
 
+def check_amounts(factor: Factor, value: Any) -> None:
+    """Refuse dates and long integers, unless the formula says that they are labels."""
+    if hasattr(value, "contrast") or not hasattr(value, "dtype"):
+        return
+    subject = f"Column {min(factor.variables)!r}" if factor.is_column else repr(factor.text)
+    labels = f"C({factor.text})"
+    kind = value.dtype.kind
+    if kind in "mMc" or (factor.is_column and kind == "O"):
+        found = pd.api.types.infer_dtype(value)
+        if found in TIME_KINDS or kind == "c":
+            raise ValueError(
+                f"{subject} holds {found} values. Turn them into numbers, such as days since a "
+                f"start date, or write {labels} for a level each."
+            )
+    if kind in "iu" and (np.abs(np.asarray(value, dtype=float)) > LONGEST_FLOAT).any():
+        raise ValueError(
+            f"{subject} holds integers too large for a float to tell apart. Write {labels} or use "
+            ".astype('category') if they are codes, or .astype(float) if they are amounts."
+        )
+
+
 def to_array(factor: Factor, value: Any, n_rows: int) -> Array:
     """A factor's value as level codes, or as finite floats of shape (columns, rows)."""
+    check_amounts(factor, value)
     if factor.levels is not None:
-        found = pd.Categorical(value.data if hasattr(value, "contrast") else value)
-        positions = {level: position for position, level in enumerate(factor.levels)}
-        lookup = [positions.get(level, -1) for level in found.categories.tolist()]
-        array = np.array([*lookup, -1])[found.codes]
-        if (array < 0).any():
-            raise ValueError(
-                f"{factor.text!r} takes the value {np.asarray(found)[array < 0][0]!r}, which is "
-                f"not one of its levels {factor.levels}."
-            )
+        array = codes_among(value, factor.levels, factor.text)
     elif is_categorical(value):
         raise ValueError(f"{factor.text!r} must be numeric, and it holds text or categories.")
     else:
@@ -166,8 +181,11 @@ class Evaluator:
     def factor(self, text: str) -> tuple[Factor, Array, Any]:
         """An expression fitted to the data, with its array and any contrast that it names."""
         if text not in self._factors:
-            factor = Factor.parse(text, self._data, self._namespace).learn(self._data)
+            factor = Factor.parse(text, self._data, self._namespace).learn(
+                self._data, self._text_columns
+            )
             value = factor.evaluate(self._data)
+            check_amounts(factor, value)
             if is_categorical(value):
                 factor.levels = levels_of(value)
                 self._check_levels(factor, factor.levels)
@@ -177,6 +195,10 @@ class Evaluator:
             factor.row_by_row = factor.is_column or self._is_row_by_row(factor, array)
             self._factors[text] = factor, array, getattr(value, "contrast", None)
         return self._factors[text]
+
+    def factors(self) -> list[Factor]:
+        """The expressions evaluated so far."""
+        return [factor for factor, _, _ in self._factors.values()]
 
     def atoms(self, text: str, full_rank: bool = False) -> list[Atom]:
         """The columns of one expression."""

@@ -14,39 +14,80 @@ from fortproxy._typing import Array
 
 MAX_LEVELS = 3000
 """A column with more labels is refused as a term, so no time goes into sorting or checking them."""
+LONGEST_FLOAT = 2**53
+"""From here on, a float cannot tell one integer from the next."""
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
+TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
 _LOOKS_NUMERIC = re.compile(r"\s*[$€£]?[+-]?[.,]?\d[\d.,\s]*(e[+-]?\d+)?\s*([^\W\d]|[%°/])*\s*")
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 def snapshot(data: Any) -> pd.DataFrame:
-    """Return a pandas frame that later changes to `data` do not reach."""
+    """Return a pandas frame, with text for names, that later changes to `data` do not reach."""
+    frame = _to_pandas(data)
+    if frame.columns.inferred_type != "string":
+        frame.columns = pd.Index([_name_of(name) for name in frame.columns], dtype=object)
+    return frame
+
+
+def _name_of(name: Any) -> str:
+    # After groupby().agg(), a key such as ("id", "") has two levels and answers to its first.
+    return str(name[0] if isinstance(name, tuple) and set(name[1:]) <= {""} else name)
+
+
+def _to_pandas(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=not _COPIES_ON_WRITE)
     if hasattr(data, "get_column"):
-        data = {name: to_series(data.get_column(name)) for name in data.columns}
-    elif type(data).__module__.startswith("pyarrow"):
+        return pd.DataFrame(
+            {name: to_series(data.get_column(name)) for name in data.columns}, copy=False
+        )
+    if _library_of(data) == "pyarrow":
         return data.to_pandas(integer_object_nulls=True)
-    elif hasattr(data, "to_pandas"):
+    if hasattr(data, "to_pandas"):
         return data.to_pandas()
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        try:
-            return pd.DataFrame(data, copy=True)
-        except ValueError as error:
-            raise ValueError(
-                f"data must hold one-dimensional columns of one length ({error})."
-            ) from None
-    raise ValueError(
-        f"data must be a pandas or polars frame, or a dict of columns; got {type(data).__name__}."
-    )
+    if isinstance(data, Mapping):
+        data = {name: _exact(values) for name, values in data.items()}
+    elif not getattr(getattr(data, "dtype", None), "names", None):
+        hint = " Call .collect() on it." if hasattr(data, "collect") else ""
+        raise ValueError(
+            "data must be a pandas or polars frame, or a dict of columns; got "
+            f"{type(data).__name__}.{hint}"
+        )
+    try:
+        return pd.DataFrame(data, copy=True)
+    except ValueError as error:
+        raise ValueError(
+            f"data must hold one-dimensional columns of one length ({error})."
+        ) from None
+
+
+def _exact(values: Any) -> Any:
+    """A column of a dict, in a form from which pandas loses no type."""
+    loose = isinstance(values, list | tuple | np.ma.MaskedArray)
+    if not loose and _library_of(values) not in ("polars", "pyarrow"):
+        return values
+    column = to_series(values)
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+
+
+def _library_of(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
 
 
 def unknown_column(name: object, columns: Iterable[object]) -> ValueError:
     """The error for a missing column, with the nearest name that exists."""
-    folded = {str(column).casefold(): column for column in columns}
+    names = [str(column) for column in columns]
+    if nested := [column for column in names if column.startswith(f"({name!r}, ")]:
+        return ValueError(
+            f"The data's columns have more than one level, as in {nested[0]}. Give each one name, "
+            "such as by data.columns = ['_'.join(map(str, name)) for name in data.columns]."
+        )
+    folded = {column.casefold(): column for column in names}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    if near and quote(folded[near[0]]) != folded[near[0]]:
+        hint += f" In a formula, write it as {quote(folded[near[0]])}."
     if any(symbol in str(name) for symbol in "(+:"):
         hint += " A list holds column names only; write terms in one string, as in 'x + C(k)'."
     return ValueError(f"The data has no column {name!r}.{hint}")
@@ -73,7 +114,7 @@ def to_series(values: Any) -> pd.Series:
     """Any column as a Series, with its integers exact and its categories in their order."""
     if isinstance(values, pd.Series):
         return values
-    library = type(values).__module__.partition(".")[0]
+    library = _library_of(values)
     if library == "polars":
         return _from_polars(values)
     if library == "pyarrow":
@@ -95,7 +136,12 @@ def _from_polars(column: Any) -> pd.Series:
         levels = column.dtype.categories.to_list()
         return pd.Series(pd.Categorical(column.cast(str).to_numpy(), levels, ordered=True))
     if str(column.dtype).startswith("Categorical"):
-        return pd.Series(pd.Categorical(column.cast(str).to_numpy()))
+        codes, levels = pd.factorize(column.cast(str).to_numpy())
+        return pd.Series(pd.Categorical.from_codes(codes, levels))
+    if column.dtype.is_nested() or str(column.dtype).endswith("Int128"):
+        return pd.Series(column.to_list(), dtype=object)
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
     if column.dtype.is_integer() and column.null_count():
         filled, absent = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
         return pd.Series(pd.arrays.IntegerArray(filled, absent, copy=True))
@@ -107,6 +153,8 @@ def aligned(frame: pd.DataFrame, values: Any, argument: str, *parts: Array | Non
 
     Values for the rows of one of the masks `parts` will do, and the others become missing.
     """
+    if isinstance(values, int | np.integer) and str(values) in frame.columns:
+        values = str(values)
     if isinstance(values, str):
         if values in frame.index.names and values not in frame.columns:
             return frame.index.get_level_values(values).to_series()
@@ -143,37 +191,67 @@ def _spread(values: pd.Series, mask: Array) -> pd.Series:
     return pd.Series(array.take(np.where(mask, np.cumsum(mask) - 1, -1), allow_fill=True))
 
 
+def has_categories(column: pd.Series) -> bool:
+    """Whether a column is a pandas categorical or an Arrow dictionary."""
+    arrow = getattr(column.dtype, "pyarrow_dtype", None)
+    return isinstance(column.dtype, pd.CategoricalDtype) or hasattr(arrow, "ordered")
+
+
 def plain(column: pd.Series, name: str) -> pd.Series:
-    """A copy as float64, bool or categorical, on a range index, with NaN for what is missing."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        labels = pd.Index(column.cat.categories.tolist(), dtype=object)
-        return pd.Series(pd.Categorical.from_codes(column.cat.codes.to_numpy(copy=True), labels))
-    if column.dtype == bool:
-        return pd.Series(column.to_numpy(), copy=True)
-    kind = pd.api.types.infer_dtype(column.dropna() if column.dtype == object else column)
-    if kind in _TIME_KINDS or kind == "complex":
-        raise ValueError(
-            f"Column {name!r} holds {kind} values. Turn them into numbers, such as days since a "
-            "start date, or into a categorical."
+    """A copy on a range index, in one of few types, with NaN or NA for what is missing.
+
+    Numbers become float64, and text a categorical. Booleans, categoricals and dates stay what
+    they are, and so do integers too long for a float.
+    """
+    if has_categories(column):
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.array.__arrow_array__().to_pandas()
+        found = column.array
+        labels = pd.Index(found.categories.tolist(), dtype=object, tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(found.codes.copy(), labels, found.ordered))
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "bf":
+        return pd.Series(
+            column.to_numpy().astype(bool if column.dtype.kind == "b" else float), copy=False
         )
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "mM":
+        column = column.array.__arrow_array__().to_pandas(date_as_object=False)
+    kind = pd.api.types.infer_dtype(column.dropna() if column.dtype == object else column)
+    if kind == "complex":
+        raise ValueError(f"Column {name!r} holds complex values. Turn them into real numbers.")
+    if kind in TIME_KINDS:
+        return column.reset_index(drop=True).copy()
     if kind == "boolean":
         return pd.Series(column.to_numpy(dtype=object, na_value=None), dtype="boolean")
-    if kind in _NUMERIC_KINDS:
-        if column.dtype == object:
-            column = column.where(column.notna(), np.nan)
-        values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        if kind == "integer" and (np.abs(values) > 2**53).any():
-            raise ValueError(
-                f"Column {name!r} holds integers too large for a float to tell apart. Use "
-                ".astype('category') if they are codes, or .astype(float) if they are amounts."
-            )
-        return pd.Series(values, copy=False)
+    if kind not in _NUMERIC_KINDS:
+        return _labels(column, name)
+    exact = column.dtype.kind != "f"
+    numbers = column.where(column.notna(), np.nan) if column.dtype == object else column
+    values = numbers.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if exact and (np.abs(values) >= LONGEST_FLOAT).any() and not np.isinf(values).any():
+        whole = column.to_numpy(dtype=object, na_value=None)
+        if not any(isinstance(each, float) or each % 1 for each in whole if each is not None):
+            return _long_integers([None if each is None else int(each) for each in whole], name)
+    return pd.Series(values, copy=False)
+
+
+def _long_integers(values: list[int | None], name: str) -> pd.Series:
+    absent = np.array([each is None for each in values])
+    for dtype in (np.int64, np.uint64):
+        filled = [each or 0 for each in values]
+        if np.iinfo(dtype).min <= min(filled) and max(filled) <= np.iinfo(dtype).max:
+            return pd.Series(pd.arrays.IntegerArray(np.array(filled, dtype=dtype), absent))
+    return _labels(pd.Series(values, dtype=object), name)
+
+
+def _labels(column: pd.Series, name: str) -> pd.Series:
     try:
         codes, labels = pd.factorize(column)
-    except TypeError:
+    except (TypeError, NotImplementedError):
         raise ValueError(f"Column {name!r} must hold one number or label in each row.") from None
-    levels = pd.Index(labels.to_numpy(dtype=object), dtype=object)
-    order = np.argsort(levels.astype(str)) if len(levels) <= MAX_LEVELS else np.arange(len(levels))
+    levels = pd.Index(labels.to_numpy(dtype=object), dtype=object, tupleize_cols=False)
+    order = np.arange(len(levels))
+    if len(levels) <= MAX_LEVELS:
+        order = np.argsort(np.array([str(level) for level in levels], dtype=object))
     ranks, levels = np.append(np.argsort(order), -1), levels[order]
     return pd.Series(pd.Categorical.from_codes(ranks[codes], levels))
 
@@ -182,9 +260,9 @@ def restrict(column: pd.Series, keep: Array | None, name: str) -> pd.Series:
     """The rows in use of a plain column, which must be finite there."""
     if keep is not None:
         column = column[keep].reset_index(drop=True)
-    if column.dtype == "boolean":
-        return column.astype(bool)
-    if column.dtype == float and (count := np.isinf(column.to_numpy()).sum()):
+    if isinstance(column.array, pd.arrays.BooleanArray | pd.arrays.IntegerArray):
+        return pd.Series(column.to_numpy(dtype=column.dtype.numpy_dtype))
+    if column.dtype.kind == "f" and (count := np.isinf(column.to_numpy()).sum()):
         raise ValueError(
             f"Column {name!r} is infinite in {count} row(s). Correct them, or set them to NaN to "
             "drop those rows."

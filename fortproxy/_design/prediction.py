@@ -18,14 +18,16 @@ from fortproxy._typing import Array
 
 @dataclass
 class Predictor:
-    """The sum of `coefficients` times products of recipes."""
+    """The sum of `coefficients` times products of recipes. Only a binary treatment has a coding."""
 
     terms: list[list[Recipe]]
     coefficients: Array
-    coding: TreatmentCoding
+    coding: TreatmentCoding | None
 
     @classmethod
-    def of(cls, terms: Sequence[Term], coefficients: Array, coding: TreatmentCoding) -> "Predictor":
+    def of(
+        cls, terms: Sequence[Term], coefficients: Array, coding: TreatmentCoding | None
+    ) -> "Predictor":
         """Keep the recipes of `terms` and leave their values behind."""
         recipes = [[atom.recipe for atom in term if atom.recipe] for term in terms]
         return cls(recipes, coefficients, coding)
@@ -42,8 +44,10 @@ class Predictor:
         index = np.full(len(frame), np.nan)
         if keep.any():
             columns = {name: frames.restrict(col, keep, name) for name, col in columns.items()}
-            (treatment,) = self.coding.factor.variables
-            if treatment in columns:
+            if (
+                self.coding is not None
+                and (treatment := min(self.coding.factor.variables)) in columns
+            ):
                 coding = replace(self.coding, factor=self.coding.factor.restored(namespace))
                 columns[treatment] = coding.apply(columns)
             arrays = {text: _evaluate(f, columns, int(keep.sum())) for text, f in factors.items()}

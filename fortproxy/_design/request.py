@@ -12,6 +12,7 @@ from fortproxy._design import frames
 from fortproxy._design.factors import Factor
 from fortproxy._design.formulas import Products, parse, parse_sides
 from fortproxy._design.groups import Labels, read_absorbed
+from fortproxy._design.references import Captured
 from fortproxy._design.treatment import find_treatment
 from fortproxy._typing import Array, Formula
 
@@ -72,7 +73,7 @@ class Request:
             frame,
             parsed,
             models,
-            names,
+            Captured(names),
             {factor.text: factor.variables for factor in factors},
             treated,
             None if weights is None else _read_numbers(frame, weights, "weights", rows),
@@ -148,10 +149,10 @@ def _read_numbers(frame: pd.DataFrame, values: Any, argument: str, rows: Array |
     """A numeric or boolean input as floats on the subset's rows, with NaN for what is missing."""
     column = frames.aligned(frame, values, argument, rows)
     column = frames.plain(column if rows is None else column[rows], argument)
-    if column.dtype == "category":
+    if column.dtype.kind not in "fiub":
         raise ValueError(
-            f"{argument} must be numeric or boolean, and it holds text or categories. Convert it "
-            "with pd.to_numeric, or compare it with a label."
+            f"{argument} must be numeric or boolean, and it holds text, categories or dates. "
+            "Convert it with pd.to_numeric, or compare it with a label."
         )
     return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
 

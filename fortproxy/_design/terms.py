@@ -35,13 +35,17 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Atom:
-    """One stored column. `arms` holds its values under control and under treatment."""
+    """One stored column. `arms` holds its values under control and under treatment.
+
+    The variable that `name` shows is `values` plus `origin`; see `origins.py`.
+    """
 
     name: str
     values: Array
     variables: frozenset[str] = frozenset()
     recipe: Recipe | None = None
     arms: tuple[Any, Any] | None = None
+    origin: float = 0.0
 
     def centred(self) -> "Atom":
         """A copy with mean zero, whose products are far better conditioned."""
@@ -51,14 +55,15 @@ class Atom:
         values = self.values - mean
         if values.min() == values.max():
             values[:] = 0.0
-        recipe = replace(self.recipe, shift=-mean)
+        recipe = replace(self.recipe, shift=self.recipe.shift - mean)
         return Atom(f"center({self.name})", values, self.variables, recipe)
 
     @property
     def label(self) -> str:
         """The name that the user wrote."""
         centred = self.recipe is not None and self.recipe.shift != 0 and self.arms is None
-        return self.name.removeprefix("center(")[:-1] if centred else self.name
+        added = centred and not self.origin and self.name.startswith("center(")
+        return self.name.removeprefix("center(")[:-1] if added else self.name
 
 
 Term = tuple[Atom, ...]
@@ -80,13 +85,15 @@ def variables_of(term: Term) -> frozenset[str]:
     return frozenset().union(*(atom.variables for atom in term))
 
 
-def _key(term: Term) -> tuple[int, ...]:
-    return tuple(sorted(map(id, term)))
+def _key(term: Term) -> frozenset[Any]:
+    """What a product is, whatever the order of its atoms. It survives copying with them."""
+    atoms = frozenset(term)
+    return atoms if len(atoms) == len(term) else frozenset((a, term.count(a)) for a in atoms)
 
 
 def distinct(*groups: Iterable[Term]) -> list[Term]:
     """The terms of all groups in order, each product once."""
-    found: dict[tuple[int, ...], Term] = {}
+    found: dict[frozenset[Any], Term] = {}
     for term in itertools.chain(*groups):
         found.setdefault(_key(term), term)
     return list(found.values())

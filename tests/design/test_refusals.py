@@ -255,7 +255,7 @@ def test_a_cluster_under_two_labels(data, twin, message):
         ({"covariates": "log(k)"}, "np.log"),
         ({"covariates": "factor(k)"}, r"mean C\(\)"),
         ({"covariates": ["x", "C(k)"]}, "column names only"),
-        ({"covariates": "C(huge)"}, "too large for a float"),
+        ({"covariates": "huge"}, "too large for a float"),
         ({"covariates": "gappy.fillna(0)"}, "Compute it as a column"),
         ({"formula": "y ~ k", "treated": "2"}, "one is text"),
         ({"formula": "y ~ k", "treated": 2, "outcome_bridge": "k + w + I(k == 2):x"}, "0/1 coding"),
