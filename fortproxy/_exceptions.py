@@ -2,8 +2,13 @@
 
 import sys
 import warnings
-from numbers import Real
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from numbers import Integral, Real
 from types import FrameType
+
+_silent = ContextVar("fortproxy_silent", default=False)
 
 
 class EstimationError(ValueError):
@@ -30,8 +35,23 @@ class ConvergenceWarning(FortproxyWarning):
     """An iteration stopped early, or some refits failed."""
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """A context in which this thread gives none of the package's warnings.
+
+    Use it in place of `warnings.catch_warnings`, whose filters all threads share.
+    """
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(message: str, category: type[Warning] = FortproxyWarning) -> None:
     """Warn at the first line outside the package."""
+    if _silent.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "fortproxy":
@@ -42,9 +62,10 @@ def warn(message: str, category: type[Warning] = FortproxyWarning) -> None:
 def whole_number(value: object, name: str, low: int, high: int | None = None) -> int:
     """Return an argument as an int, or refuse it by name."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
-        if number.is_integer() and number >= low and (high is None or number <= high):
-            return int(number)
+        whole = isinstance(value, Integral) or float(value).is_integer()
+        number: int = int(value) if whole else low - 1  # type: ignore[call-overload]
+        if number >= low and (high is None or number <= high):
+            return number
     allowed = f"of at least {low}" if high is None else f"from {low} to {high}"
     raise ValueError(f"{name} must be a whole number {allowed}; got {value!r}.")
 

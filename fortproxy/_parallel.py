@@ -1,17 +1,18 @@
 """Running numbered tasks through joblib, with the same results on any number of workers."""
 
+import os
 import sys
+import threading
 import time
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import closing
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
 from threadpoolctl import ThreadpoolController
 
 from fortproxy._exceptions import ConvergenceWarning, warn, whole_number
@@ -19,16 +20,40 @@ from fortproxy._exceptions import ConvergenceWarning, warn, whole_number
 _BATCH_SECONDS = 0.25
 _QUIET_SECONDS = 2.0
 _ATTEMPTS = 4
+_WAVE = 4
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-def one_blas_thread() -> Any:
-    """A context in which BLAS runs on one thread."""
-    return _controller().limit(limits=1, user_api="blas")
+def _renew_lock() -> None:
+    global _lock
+    _lock = threading.RLock()
+
+
+_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a child has none of the threads that might hold the lock
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """A context in which BLAS runs on one thread.
+
+    The limit is often shared by the whole process. Only a caller that lowered it restores it, so
+    none can take another's limit for the user's and leave it behind.
+    """
+    limits = ExitStack()
+    try:
+        with _lock:
+            if any(library.num_threads != 1 for library in _blas().lib_controllers):
+                limits.enter_context(_blas().limit(limits=1))
+        yield
+    finally:
+        with _lock:
+            limits.close()
 
 
 def entropy_of(seed: Any) -> int:
@@ -37,8 +62,7 @@ def entropy_of(seed: Any) -> int:
         return int(np.random.default_rng(seed).integers(2**63))
     if isinstance(seed, np.random.RandomState):
         return int(seed.randint(2**63, dtype=np.int64))
-    whole_number(seed, "seed", 0)
-    return int(seed)
+    return whole_number(seed, "seed", 0)
 
 
 def seed_of(entropy: int, task: int) -> np.random.SeedSequence:
@@ -65,8 +89,11 @@ class _Parcel:
 
 
 def _run_batch(parcel: _Parcel, tasks: Sequence[int]) -> list[tuple[int, Any]]:
-    with one_blas_thread():
-        return [(task, parcel.job(task)) for task in tasks]
+    results = []
+    for task in tasks:
+        with one_blas_thread():  # for each task, since another thread's limit may have ended
+            results.append((task, parcel.job(task)))
+    return results
 
 
 def run_tasks(
@@ -79,7 +106,7 @@ def run_tasks(
     if not tasks:
         return
     parcel = _Parcel(job)
-    with _progress_bar(len(tasks), progress, label) as bar:
+    with _progress_bar(len(tasks), progress, label) as bar, one_blas_thread():
         start = time.perf_counter()
         first = _run_batch(parcel, tasks[:1])
         affordable = int(_BATCH_SECONDS / max(time.perf_counter() - start, 1e-6))
@@ -96,8 +123,7 @@ def _dispatch(parcel: _Parcel, tasks: Sequence[int], size: int, n_jobs: int) -> 
     """Run batches, and start the unfinished ones again if a worker is lost."""
     waiting = {tasks[start]: tasks[start : start + size] for start in range(0, len(tasks), size)}
     for attempt in range(1, _ATTEMPTS + 1):
-        parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-        batches = parallel(delayed(_run_batch)(parcel, batch) for batch in list(waiting.values()))
+        batches = _submit(parcel, list(waiting.values()), n_jobs)
         try:
             for batch in batches:
                 del waiting[batch[0][0]]
@@ -109,9 +135,37 @@ def _dispatch(parcel: _Parcel, tasks: Sequence[int], size: int, n_jobs: int) -> 
                 raise
             warn("A worker was lost, and its tasks are being run again.", ConvergenceWarning)
         finally:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # joblib remarks on the tasks that this cancels
-                batches.close()
+            # This cancels what is left, as close() would, but without joblib's warning about it.
+            with suppress(_Abandoned, StopIteration):
+                batches.throw(_Abandoned())
+
+
+class _Abandoned(Exception):
+    """The caller wants no more results."""
+
+
+def _submit(
+    parcel: _Parcel, batches: list[Sequence[int]], n_jobs: int
+) -> Generator[Any, None, None]:
+    try:
+        parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
+    except ValueError as error:
+        if "return_as" not in str(error):
+            raise
+        return _in_waves(parcel, batches, n_jobs)
+    return parallel(delayed(_run_batch)(parcel, batch) for batch in batches)
+
+
+def _in_waves(
+    parcel: _Parcel, batches: list[Sequence[int]], n_jobs: int
+) -> Generator[Any, None, None]:
+    """For a backend that returns results only all at once, and may pickle no lambda."""
+    parcel = _Parcel(wrap_non_picklable_objects(parcel.job, keep_wrapper=False))
+    size = _WAVE * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs, batch_size=1) as parallel:
+        for start in range(0, len(batches), size):
+            wave = batches[start : start + size]
+            yield from parallel(delayed(_run_batch)(parcel, batch) for batch in wave)
 
 
 def _progress_bar(total: int, progress: bool | None, label: str) -> Any:

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
@@ -15,8 +14,8 @@ import pandas as pd
 
 from fortproxy._exceptions import (
     ConvergenceWarning,
-    FortproxyWarning,
     check_alpha,
+    silenced,
     warn,
     whole_number,
 )
@@ -190,8 +189,7 @@ class _Replication:
             raise ValueError("Give truth=, or have the design set attrs['ate'] on its frame.")
         rows = []
         for method, fit in self.methods.items():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FortproxyWarning)
+            with silenced():
                 try:
                     found = [[*row, ""] for row in self._score(fit(data), "", float(truth))]
                 except (ValueError, np.linalg.LinAlgError) as error:

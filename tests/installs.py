@@ -35,7 +35,7 @@ def floors(folder, python, install):
     listed = re.search(
         r"^dependencies = \[(.*?)\]", (ROOT / "pyproject.toml").read_text(), re.M | re.S
     )
-    pins = [pin.replace(">=", "==") for pin in re.findall(r'"(.+)"', listed[1])]
+    pins = [f"{name}=={floor}" for name, floor in re.findall(r'"(.+?)>=([\d.]+)', listed[1])]
     pins.append("pyarrow<26")  # later ones need NumPy 2 without declaring it
     run(*install, *pins, f"{ROOT}[test]", cwd=folder)
     subprocess.run([python, "-m", "pytest", "-q", "-n", "2"], cwd=ROOT, check=True)

@@ -4,18 +4,21 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import joblib
 import psutil
 import pytest
 from distributed import Client, LocalCluster
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import fortproxy as fp
 from fortproxy._inference.bootstrap import Replicate
-from fortproxy._parallel import run_tasks
-from tests.helpers import fortified
+from fortproxy._parallel import one_blas_thread, run_tasks
+from tests.helpers import doubly_robust, fortified
 
 pytestmark = pytest.mark.filterwarnings("ignore:A worker was lost")
 
@@ -40,14 +43,79 @@ def collect(job, n_tasks, n_jobs):
     )
 
 
+@pytest.fixture
+def two_threads():
+    with threadpool_limits(2, "blas"):
+        yield
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_tasks_run_on_one_blas_thread(n_jobs):
+def test_tasks_run_on_one_blas_thread(backend, n_jobs, two_threads):
     def threads(task):
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    before = threads(0)
-    assert list(collect(threads, 6, n_jobs).values()) == [{1}] * 6
-    assert threads(0) == before
+    with joblib.parallel_config(backend=backend):
+        assert collect(threads, 20, n_jobs) == {task: {1} for task in range(20)}
+    assert blas_threads() == {2}
+
+
+def test_limits_that_overlap_leave_the_users_limit(two_threads):
+    entered, left = threading.Event(), threading.Event()
+
+    def second():
+        with one_blas_thread():
+            entered.set()
+            left.wait(30)
+
+    with ThreadPoolExecutor(1) as pool:
+        with one_blas_thread():
+            pool.submit(second)
+            entered.wait(30)
+        left.set()
+    assert blas_threads() == {2}
+
+
+def test_a_study_silences_its_own_thread_alone(data):
+    entered, warned = threading.Event(), threading.Event()
+
+    def method(sample):
+        entered.set()
+        warned.wait(30)
+        return doubly_robust(sample).fit()
+
+    with ThreadPoolExecutor(1) as pool, warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        filters = list(warnings.filters)
+        study = pool.submit(fp.simulation.run, lambda seed: data, method, 2)
+        entered.wait(30)
+        assert warnings.filters == filters
+        doubly_robust(data).fit(trim=0.1)
+        warned.set()
+        study.result()
+        assert warnings.filters == filters
+    assert ["n_boot and trim" in str(each.message) for each in seen] == [True]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_abandoned_tasks_give_no_warning():
+    with joblib.parallel_config(backend="threading"):
+        batches = run_tasks(abs, range(1000), 2, False, "")
+        assert len(next(batches) + next(batches)) < 1000
+        batches.close()
+
+
+def test_long_seeds_stay_apart(data):
+    def study(seed):
+        design = partial(fp.datasets.make_invalid_proxy, 200)
+        return fp.simulation.run(design, lambda d: doubly_robust(d).fit("OR"), 1, seed=seed)
+
+    first, second = (study(2**127 + step).replications.estimate[0] for step in (0, 1))
+    assert first != second
 
 
 def test_dask_gives_the_local_results(dask, data):

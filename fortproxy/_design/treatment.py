@@ -97,4 +97,4 @@ class TreatmentCoding:
                 f"{labels[~known].tolist()[0]!r}; the model knows {self.control!r} and "
                 f"{self.treated!r}."
             )
-        return treated.astype(float)
+        return pd.Series(treated.to_numpy().astype(float), copy=False)
