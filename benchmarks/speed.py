@@ -60,7 +60,7 @@ def peer_of(model):
 
     Returns it on one BLAS thread, as fortproxy runs, and on all of them.
     """
-    design = model._specification.design
+    design = model._design
     groups = [[(design.treatment,), *design.basis], design.proxies, design.instruments[1:]]
     matrices = [matrix_of(terms, design.n_rows).T for terms in groups]
     for matrix in matrices:  # linearmodels refuses columns of very different sizes as collinear
@@ -77,7 +77,7 @@ def peer_of(model):
 
 def replicates(model, count):
     """The work of `count` bootstrap replicates, as a worker does it."""
-    job = Replicate(model._refit(model.fit()._record), model._dataset.n_rows, None, 0)
+    job = Replicate(model._solve(model._parse(), None).refit(), model._dataset.n_rows, None, 0)
 
     def work():
         with threadpool_limits(1):
@@ -102,7 +102,7 @@ def bare_grams(job, count):
 
 def projections(model):
     """The instruments' residuals: in closed form, and by the literal loop to within 1e-6."""
-    design = model._specification.design
+    design = model._design
 
     def closed_form():
         table = TermTable(design.basis + design.instruments, design.n_rows)
@@ -250,7 +250,7 @@ def growth(options):
             return fp.FortifiedProximal.from_formula("y ~ a", data, **roles, gamma=gamma)
 
         fit, replicate = seconds(lambda: build().fit(), replicates(build(), 3)[1], rounds=3)
-        width = build()._system.sample.table.n_columns
+        width = build()._plain.sample.table.n_columns
         rows.append([f"{n:,}", k, gamma, width, show(fit, "s"), show(replicate / 3, "s")])
     publish(options, "growth", ["n", "K", "gamma", "columns", "fit", "linear replicate"], rows)
 

@@ -9,16 +9,17 @@ from fortproxy._exceptions import (
     PositivityWarning,
     WeakProxyWarning,
 )
-from fortproxy._inference.diagnostics import Diagnostics
+from fortproxy._inference.diagnostics import Diagnostics, Nonlinearity
 from fortproxy._inference.strength import Strength
 from fortproxy._inference.wald import ChiSquareTest
 from fortproxy._models.doubly_robust import DoublyRobust
 from fortproxy._models.proximal import FortifiedProximal, Proximal
+from fortproxy._results.base import ModelResults, load
 from fortproxy._results.bridges import BridgeResults
 from fortproxy._results.comparison import compare
 from fortproxy._results.estimates import Estimates
 from fortproxy._results.paths import SensitivityPath
-from fortproxy._results.results import Results, load
+from fortproxy._results.results import Results
 from fortproxy._results.sets import ConfidenceSet, UnionConfidenceSet
 from fortproxy._results.tables import Table
 from fortproxy._version import __version__
@@ -35,6 +36,8 @@ __all__ = [
     "EstimationError",
     "FortifiedProximal",
     "FortproxyWarning",
+    "ModelResults",
+    "Nonlinearity",
     "PositivityWarning",
     "Proximal",
     "Results",

@@ -51,3 +51,13 @@ def residual(values, basis):
 
 def with_group(data, levels=("p", "q", "r"), seed=0):
     return data.assign(g=pd.Series(np.random.default_rng(seed).choice(levels, len(data))))
+
+
+def system_of(model, **arguments):
+    """The equations that a proximal model's `fit` would solve."""
+    return model._systems(model._parse(**arguments), None)[0]
+
+
+def refit_of(model):
+    """What each of a model's bootstrap replicates runs."""
+    return model._solve(model._parse(), None).refit()

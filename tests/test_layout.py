@@ -31,3 +31,14 @@ def test_imports_run_one_way():
 
 def test_only_design_imports_patsy():
     assert {layer for layer, module in imports() if module[0] == "patsy"} == {"_design"}
+
+
+def test_no_other_folder_names_a_concrete_projection():
+    """Messages may suggest one to the user; code may not import one or switch on it."""
+    concrete = set(fortproxy.projections.__all__)
+    for path in set(ROOT.rglob("*.py")) - set(ROOT.glob("projections/**/*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and "projections" in node.module:
+                assert concrete.isdisjoint(alias.name for alias in node.names), path
+            if isinstance(node, ast.Attribute) and "projections" in ast.unparse(node.value):
+                assert node.attr not in concrete, path

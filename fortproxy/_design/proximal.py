@@ -3,11 +3,14 @@
 In the paper's symbols: `outcome_bridge` spans h, `residual` l, `index` the index of q,
 `instruments` c0 and `balance` c2, the last two before projection. `basis` spans the working
 model of S_gamma, whose orthogonal complement is H_gamma. `modifiers` are the functions of X
-that multiply an outcome proxy in h.
+that multiply an outcome proxy in h. `nonlinear` holds the further terms of S_gamma that the
+check of non-linearity called for, which `conf_set` adjusts for.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
+from fortproxy._design.estimands import Estimand, arm_indicator
 from fortproxy._design.terms import (
     INTERCEPT,
     MAX_COLUMNS,
@@ -56,6 +59,7 @@ class ProximalDesign:
     index: list[Term] = field(default_factory=list)
     balance: list[Term] = field(default_factory=list)
     regressions: dict[str, list[Term]] = field(default_factory=dict)
+    nonlinear: list[Term] = field(default_factory=list)
 
     @property
     def n_rows(self) -> int:
@@ -84,7 +88,7 @@ class ProximalDesign:
         """Whether a term reads an outcome proxy."""
         return any(variables_of(term) & variables_of(proxy) for proxy in self.proxies)
 
-    def is_absorbed(self, term: Term) -> bool:
+    def is_removed(self, term: Term) -> bool:
         """Whether a term lies in S_gamma, so that an exact projection maps it to zero."""
         return not (
             self.has_treatment(term)
@@ -103,10 +107,26 @@ class ProximalDesign:
             for term in terms
         ]
 
-    def contrasts(self, terms: list[Term]) -> list[Term]:
-        """Each term under treatment minus the same under control."""
+    def contrasts(self, terms: list[Term], indicator: Term = INTERCEPT) -> list[Term]:
+        """Each term under treatment minus the same under control, times `indicator`."""
         zero = contrast_of(INTERCEPT, self.n_rows)
-        return [contrast_of(t, self.n_rows) if self.has_treatment(t) else zero for t in terms]
+        return [
+            indicator + contrast_of(term, self.n_rows) if self.has_treatment(term) else zero
+            for term in terms
+        ]
+
+    def index_for(self, estimand: Estimand) -> list[Term]:
+        """The index of q. For the effect in one arm, an exponential one is zero in that arm."""
+        if self.link == "linear" or estimand.arm is None:
+            return self.index
+        other = self.arm_indicators[1 - estimand.arm]
+        unsigned = (tuple(atom for atom in term if atom is not self.sign) for term in self.index)
+        return distinct((other, *term) for term in unsigned)
+
+    @cached_property
+    def arm_indicators(self) -> list[Atom]:
+        """1 - A and A."""
+        return [arm_indicator(self.treatment, arm) for arm in (0, 1)]
 
     def curvature(self) -> list[Term]:
         """Second-order terms that an exact projection would remove and a linear one does not.

@@ -28,9 +28,13 @@ _ONLY_Z_AND_X = dict.fromkeys(
 
 
 def build_design(
-    dataset: Dataset, gamma: object, link: str, options: BasisOptions, conventional: bool
+    dataset: Dataset, gamma: int | None, link: str, options: BasisOptions
 ) -> ProximalDesign:
-    """Check the user's working models against the theory, and fill in the others."""
+    """Check the user's working models against the theory, and fill in the others.
+
+    With no `gamma` the model is the conventional one, which takes every candidate as valid.
+    """
+    conventional = gamma is None
     if link not in LINKS:
         raise ValueError(f"link must be one of {LINKS}; got {link!r}.")
     for role in ("outcome_proxies", "treatment_proxies"):
@@ -60,8 +64,8 @@ def build_design(
         n_valid,
         link,
     )
-    absorbed = _set_outcome_bridge(design, dataset)
-    order = _set_basis(design, dataset, options, absorbed)
+    in_residual = _set_outcome_bridge(design, dataset)
+    order = _set_basis(design, dataset, options, in_residual)
     _set_instruments(design, dataset, order, conventional)
     _set_treatment_bridge(design, dataset, options)
     for name in options.regressions:
@@ -99,7 +103,7 @@ def _set_outcome_bridge(design: ProximalDesign, dataset: Dataset) -> list[Term]:
     terms = dataset.working_terms("outcome_bridge", _NO_CANDIDATE)
     if terms is None:
         terms = [(design.treatment,), *design.proxies]
-    design.outcome_bridge = [term for term in terms if not design.is_absorbed(term)]
+    design.outcome_bridge = [term for term in terms if not design.is_removed(term)]
     if not any(map(design.has_treatment, terms)):
         raise ValueError(
             f"outcome_bridge has no term in the treatment {design.treatment.name!r}, so its effect "
@@ -113,13 +117,13 @@ def _set_outcome_bridge(design: ProximalDesign, dataset: Dataset) -> list[Term]:
         for term in filter(design.has_proxy, terms)
     )
     design.modifiers = distinct(filter(None, modifiers))
-    absorbed = [term for term in terms if term and design.is_absorbed(term)]
-    if absorbed:
+    in_residual = [term for term in terms if term and design.is_removed(term)]
+    if in_residual:
         dataset.notes.append(
             "Terms of outcome_bridge in the covariates alone are fitted as part of the residual "
-            f"function: {', '.join(map(label_of, absorbed))}."
+            f"function: {', '.join(map(label_of, in_residual))}."
         )
-    return absorbed
+    return in_residual
 
 
 def _warn_of_no_proxy(model: str, dataset: Dataset) -> None:
@@ -130,7 +134,7 @@ def _warn_of_no_proxy(model: str, dataset: Dataset) -> None:
 
 
 def _set_basis(
-    design: ProximalDesign, dataset: Dataset, options: BasisOptions, absorbed: list[Term]
+    design: ProximalDesign, dataset: Dataset, options: BasisOptions, in_residual: list[Term]
 ) -> int:
     """Set l and the basis, and return the highest order of products in it."""
     order = design.max_invalid
@@ -148,13 +152,13 @@ def _set_basis(
     default = distinct([INTERCEPT], covariates, crossed(products(groups, orders), multipliers))
     given = dataset.working_terms("residual", _ONLY_Z_AND_X)
     for term in given or []:
-        if not design.is_absorbed(term):
+        if not design.is_removed(term):
             raise ValueError(
                 f"The term {label_of(term)!r} of residual uses {len(design.candidates_in(term))} "
                 f"candidate(s), and at most K - gamma = {design.max_invalid} can be invalid. "
                 "Remove the term, or lower gamma."
             )
-    design.residual = distinct([INTERCEPT], default if given is None else given, absorbed)
+    design.residual = distinct([INTERCEPT], default if given is None else given, in_residual)
     design.basis = distinct(default, design.residual)
     return order
 
@@ -239,7 +243,7 @@ def _set_treatment_bridge(design: ProximalDesign, dataset: Dataset, options: Bas
         )
     if not any(map(design.has_proxy, given)):
         _warn_of_no_proxy("balance", dataset)
-    trivial = [t for t in given if not t or (options.removes_covariates and design.is_absorbed(t))]
+    trivial = [t for t in given if not t or (options.removes_covariates and design.is_removed(t))]
     design.balance = [term for term in given if term not in trivial]
     if names := [label_of(term) for term in trivial if term]:
         dataset.notes.append(

@@ -1,4 +1,4 @@
-"""The mean of c(W, 1, X) - c(W, 0, X) over a span of functions c."""
+"""The mean of c(W, 1, X) - c(W, 0, X) over an estimand's rows, for a span of functions c."""
 
 import numpy as np
 
@@ -12,15 +12,18 @@ _NULL_MARGIN = 100
 
 
 class MeanContrast:
-    """The contrast of each basis function of `span`, whose columns' contrasts are `contrasts`.
+    """The contrast of each basis function of `span`.
+
+    `columns` are T, which is 1 on the rows to average over, and T times the contrast of each of the
+    span's columns. The mean solves mean(T (contrast - value)) = 0.
 
     If a covariate level occurs in one arm only, some function is zero on every row while its
     contrast is not, and no weights can balance it. The mean is then the intercept of a regression
     on such contrasts: for a level, the mean over the other rows, however the levels are coded.
     """
 
-    def __init__(self, span: Span, contrasts: Array) -> None:
-        self._span, self._columns = span, np.concatenate([[0], contrasts])
+    def __init__(self, span: Span, columns: Array) -> None:
+        self.span, self._columns = span, columns
         coordinates = span.moments.coordinates(self._columns, 0)
         self._residualiser = np.eye(len(self._columns))
         self.extrapolates = False
@@ -37,7 +40,7 @@ class MeanContrast:
         self.value = solve_upper(span.triangle, means, transpose=True)
 
     def _set_aside(self, coordinates: Array) -> None:
-        span, dropped = self._span, self._span.dropped
+        span, dropped = self.span, self.span.dropped
         null = np.zeros((len(self._columns), len(dropped)))
         null[1 + dropped, np.arange(len(dropped))] = 1.0
         lost = span.moments.coordinates(span.columns[dropped], span.n_controls)
@@ -50,7 +53,7 @@ class MeanContrast:
 
     def on_columns(self, theta: Array) -> tuple[Array, Array]:
         """The two factors of `scores`: the centred contrasts, and each row's weight."""
-        span = self._span
+        span = self.span
         centred = self._residualiser[:, 1 + span.kept] @ span.coefficients(theta)
         centred -= np.multiply.outer(self._residualiser[:, 0], self.value @ theta)
         return (
@@ -61,6 +64,6 @@ class MeanContrast:
     def scores(self, theta: Array) -> RowFunction:
         """Each row's influence on the mean contrast of the functions with coefficients `theta`."""
         deviation, weight = self.on_columns(theta)
-        if not self.extrapolates:
+        if self._columns[0] == 0 and not self.extrapolates:  # every row has weight one
             return lambda rows: rows.combine(deviation)
         return lambda rows: rows.combine(deviation) * rows.combine(weight)

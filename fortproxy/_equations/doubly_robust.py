@@ -1,6 +1,5 @@
 """Outcome regression, inverse probability weighting and their doubly robust combination."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -8,50 +7,29 @@ import numpy as np
 from statsmodels.genmod import families
 
 from fortproxy._design.adjustment import AdjustmentDesign
+from fortproxy._design.estimands import Estimand
 from fortproxy._design.terms import INTERCEPT, TermTable, values_of
-from fortproxy._equations.effects import Effect
 from fortproxy._equations.glm import GLMScores
-from fortproxy._equations.proximal import OUTCOME, ROBUST, WEIGHTED
-from fortproxy._equations.stack import Equations
+from fortproxy._equations.stack import Equations, Mean, Stack
 from fortproxy._exceptions import EstimationError
-from fortproxy._linalg.sample import RowFunction, Sample
+from fortproxy._linalg.sample import Sample
 from fortproxy._linalg.span import Span
 from fortproxy._typing import Array, Selection
 
 
-class MeanEffect(Effect):
-    """An effect with row scores `values`, and the derivatives `gradients` in earlier blocks."""
+class Regressions:
+    """The outcome and propensity models on some rows, each fitted when first needed."""
 
     def __init__(
-        self, name: str, estimate: float, values: Array, gradients: dict[str, Array]
+        self, design: AdjustmentDesign, family: Any, rows: Selection = slice(None)
     ) -> None:
-        self.name, self.params = name, np.array([estimate])
-        self._values, self._gradients = values, gradients
-
-    def upstream(self, direction: Array) -> dict[str, Array]:
-        return {name: gradient[:, None] * direction for name, gradient in self._gradients.items()}
-
-    def scores(self, direction: Array) -> RowFunction:
-        return lambda rows: direction.T * self._values[rows.where]
-
-
-@dataclass
-class AdjustmentSystem:
-    """Both regressions and the three effects on some rows, each solved when first needed."""
-
-    design: AdjustmentDesign
-    family: Any
-    rows: Selection
-
-    def __post_init__(self) -> None:
-        design = self.design
+        self.design, self.family, self.rows = design, family, rows
         terms = [INTERCEPT, *design.covariates, (design.treatment,)]
         self.table = TermTable(
-            terms + design.outcome_model + design.propensity_model, len(design.weights), self.rows
+            terms + design.outcome_model + design.propensity_model, len(design.weights), rows
         )
-        self.sample = Sample(self.table, np.asarray(design.weights[self.rows]), len(terms) - 1)
-        self._outcome = design.outcome.values[self.rows]
-        self._treated = design.treatment.values[self.rows]
+        self.sample = Sample(self.table, np.asarray(design.weights[rows]), len(terms) - 1)
+        self.outcome, self.treated = design.outcome.values[rows], design.treatment.values[rows]
         if self.sample.rank_of_first(len(terms)) == self.sample.n_controls:
             raise EstimationError(
                 f"The treatment {design.treatment.name!r} is constant or collinear with the "
@@ -61,81 +39,109 @@ class AdjustmentSystem:
     @cached_property
     def regression(self) -> GLMScores:
         span = Span(self.sample, self.table.positions(self.design.outcome_model), 0)
-        return GLMScores("outcome model", self.sample, span, self._outcome, self.family)
+        return GLMScores("outcome model", self.sample, span, self.outcome, self.family)
 
     @cached_property
     def propensity(self) -> GLMScores:
         span = Span(self.sample, self.table.positions(self.design.propensity_model), 0)
-        return GLMScores("propensity model", self.sample, span, self._treated, families.Binomial())
+        return GLMScores("propensity model", self.sample, span, self.treated, families.Binomial())
 
-    @cached_property
-    def signed(self) -> Array:
-        """2A - 1 over the probability of the treatment received."""
-        return 1 / (self.propensity.mean - (1 - self._treated))
-
-    @cached_property
-    def normalised(self) -> Array:
-        """The same, scaled to mean one in each arm, so that the outcome's origin cannot matter."""
-        arms = self._treated.astype(int)
-        return self.signed / np.abs(np.bincount(arms, self.signed * self.sample.shares))[arms]
-
-    def blocks(self, kinds: list[str]) -> list[Equations]:
-        """The blocks that these effects need, in order."""
-        blocks: list[Equations] = []
-        if kinds != [WEIGHTED]:
-            blocks += [self.regression, self._outcome_effect()]
-        if kinds != [OUTCOME]:
-            blocks.append(self.propensity)
-        if WEIGHTED in kinds:
-            blocks.append(self._weighted_effect())
-        if ROBUST in kinds:
-            blocks.append(self._robust_effect(blocks[1].params[0]))
-        return blocks
-
-    def _in_arm(self, arm: int) -> Array:
-        """The regression's basis with the treatment set."""
+    def basis_in_arm(self, arm: int, needed: Array) -> Array:
+        """The regression's basis with the treatment set. It must be defined on `needed` rows."""
         span, size = self.regression.span, self.sample.n_rows
         terms = self.design.outcome_model
         raw = np.array([np.broadcast_to(values_of(t, self.rows, arm), size) for t in terms])
         basis = span.coefficients(np.eye(span.rank)).T @ raw[span.kept]
         lost = span.basis.T @ self.sample.coordinates(span.columns[span.dropped], 0)
-        if np.abs(lost.T @ basis - raw[span.dropped]).max(initial=0) > 1e-6 * np.abs(raw).max():
+        gaps = np.abs(lost.T @ basis - raw[span.dropped])[:, needed].max(axis=1, initial=0)
+        if (gaps > 1e-6 * np.abs(raw[span.dropped]).max(axis=1)).any():
             raise EstimationError(
                 "outcome_model lets the effect differ at a covariate value seen in one arm only. "
                 "Merge rare levels, or remove their interaction with the treatment."
             )
         return basis
 
-    def _outcome_effect(self) -> MeanEffect:
-        regression, shares = self.regression, self.sample.shares
+
+class AdjustmentSystem:
+    """The three effects for one estimand, each solved when first needed.
+
+    T is 1 on the rows that the estimand averages over, m is the outcome regression, and
+    w = T + the odds of the opposite arm on the rows that stand in for it.
+    """
+
+    def __init__(self, models: Regressions, estimand: Estimand) -> None:
+        self.models, self.estimand, self.sample = models, estimand, models.sample
+        self._own, self._other = estimand.own_and_other(models.treated)
+        self._sign, self._arms = 2.0 * models.treated - 1, models.treated.astype(int)
+        self._share = float(self._own @ self.sample.shares)
+
+    def for_estimand(self, estimand: Estimand) -> "AdjustmentSystem":
+        """The system for another estimand, with the same regressions."""
+        return AdjustmentSystem(self.models, estimand)
+
+    @property
+    def stack(self) -> Stack:
+        """Gives the influence values of any of its blocks."""
+        return Stack(self.sample)
+
+    @cached_property
+    def _odds(self) -> Array:
+        model = self.models.propensity
+        return self._other * np.exp(-self._sign * (model.params @ model.design))
+
+    @cached_property
+    def weights(self) -> Array:
+        """w / mean(T). For the effect on everyone, one over the probability of the row's arm."""
+        return (self._own + self._odds) / self._share
+
+    @cached_property
+    def _arm_totals(self) -> Array:
+        return np.bincount(self._arms, self.weights * self.sample.shares)[self._arms]
+
+    @property
+    def normalised(self) -> Array:
+        """(2A - 1) w, with total one in each arm, so that the outcome's origin cannot matter."""
+        return self._sign * self.weights / self._arm_totals
+
+    @cached_property
+    def outcome_effect(self) -> Mean:
+        """effect = mean(T (m(1, X) - m(0, X))) / mean(T)."""
+        regression, members = self.models.regression, self._own / self._share
+        shares = members * self.sample.shares
         values: Any = 0.0
         gradient: Any = 0.0
         for arm, sign in enumerate((-1, 1)):
-            basis = self._in_arm(arm)
+            basis = self.models.basis_in_arm(arm, members > 0)
             mean, slope = regression.predict(basis)
             values, gradient = values + sign * mean, gradient + sign * basis @ (slope * shares)
-        return MeanEffect(OUTCOME, values @ shares, values, {regression.name: gradient})
+        estimate = values @ shares
+        return Mean(estimate, members * (values - estimate), {regression: gradient})
 
-    def _through_propensity(self, values: Array) -> dict[str, Array]:
-        """The gradient of the mean of `values`, which are proportional to the weights."""
-        model = self.propensity
-        return {
-            model.name: model.design @ (self.sample.shares * values * (model.mean - self._treated))
+    @cached_property
+    def weighted_effect(self) -> Mean:
+        """effect = the treated rows' mean of Y minus the others', each weighted by w."""
+        outcome, shares = self.models.outcome, self.sample.shares
+        means = np.bincount(self._arms, np.abs(self.normalised) * outcome * shares)
+        deviations = outcome - means[self._arms]
+        gradients = self._through_propensity(deviations / self._arm_totals)
+        return Mean(means[1] - means[0], self.normalised * deviations, gradients)
+
+    @cached_property
+    def robust_effect(self) -> Mean:
+        """effect = the outcome estimator + mean((2A - 1) w (Y - m)) / mean(T)."""
+        regression, shares = self.models.regression, self.sample.shares
+        base, (mean, slope) = self.outcome_effect, regression.predict(regression.design)
+        residuals, signed = self.models.outcome - mean, self._sign * self.weights
+        correction = (signed * residuals) @ shares
+        gradients: dict[Equations, Array] = {
+            **self._through_propensity(residuals),
+            base: np.ones(1),
+            regression: -regression.design @ (shares * signed * slope),
         }
+        values = signed * residuals - correction * self._own / self._share
+        return Mean(base.params[0] + correction, values, gradients)
 
-    def _weighted_effect(self) -> MeanEffect:
-        arms = self._treated.astype(int)
-        means = np.bincount(arms, np.abs(self.normalised) * self._outcome * self.sample.shares)
-        estimate, values = means[1] - means[0], self.normalised * (self._outcome - means[arms])
-        return MeanEffect(WEIGHTED, estimate, values, self._through_propensity(values))
-
-    def _robust_effect(self, base: float) -> MeanEffect:
-        regression, shares = self.regression, self.sample.shares
-        mean, slope = regression.predict(regression.design)
-        values = self.signed * (self._outcome - mean)
-        gradients = {
-            **self._through_propensity(values),
-            OUTCOME: np.ones(1),
-            regression.name: -regression.design @ (shares * self.signed * slope),
-        }
-        return MeanEffect(ROBUST, base + values @ shares, values, gradients)
+    def _through_propensity(self, values: Array) -> dict[Equations, Array]:
+        """The gradient of the mean of `values` times the signed weights."""
+        model = self.models.propensity
+        return {model: -model.design @ (self.sample.shares * values * self._odds / self._share)}

@@ -1,12 +1,13 @@
-"""The three proximal estimators of the average effect, one equation each."""
+"""The three proximal estimators of an average effect, one equation each."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
 from fortproxy._equations.contrast import MeanContrast
 from fortproxy._equations.linear import LinearEquations
-from fortproxy._equations.stack import Equations
+from fortproxy._equations.stack import Equations, Explicit
 from fortproxy._linalg.sample import RowFunction
 from fortproxy._linalg.span import Combination, Span
 from fortproxy._typing import Array
@@ -16,8 +17,8 @@ class Weights(Protocol):
     """A solved treatment bridge, as signed weights v = (2A - 1) q after projection."""
 
     @property
-    def blocks(self) -> list[Equations]:
-        """Its blocks, with the one that holds its coefficients last."""
+    def blocks(self) -> Sequence[Equations]:
+        """The blocks whose parameters appear in v. The first holds its coefficients."""
 
     @property
     def span(self) -> Span:
@@ -26,74 +27,61 @@ class Weights(Protocol):
     def mean_times(self, other: Combination) -> Array:
         """The weighted mean of v times `other`."""
 
-    def gradient(self, other: Combination) -> Array:
-        """The derivative of that mean in the coefficients."""
+    def gradients(self, other: Combination) -> list[Array]:
+        """The derivative of that mean in the parameters of each of `blocks`."""
 
     def values(self, n_controls: int) -> RowFunction:
         """v on the rows, residualised on the first `n_controls` directions."""
 
 
-class Effect:
-    """A block whose one parameter is an explicit function of earlier blocks."""
+class OutcomeEffect(Explicit):
+    """effect = the mean of h(W, 1, X) - h(W, 0, X) over the estimand's rows."""
 
-    name: str
-    params: Array
-
-    def jacobian(self) -> Array:
-        return -np.eye(1)
-
-
-class OutcomeEffect(Effect):
-    """The mean of h(W, 1, X) - h(W, 0, X)."""
-
-    def __init__(self, name: str, bridge: LinearEquations, contrast: MeanContrast) -> None:
-        self.name, self._bridge, self._contrast = name, bridge, contrast
+    def __init__(self, contrast: MeanContrast, bridge: LinearEquations) -> None:
+        self._bridge, self._contrast, self.needs = bridge, contrast, [bridge]
         self.params = np.array([contrast.value @ bridge.params])
 
-    def upstream(self, direction: Array) -> dict[str, Array]:
-        return {self._bridge.name: self._contrast.value[:, None] * direction}
+    def upstream(self, direction: Array) -> dict[Equations, Array]:
+        return {self._bridge: self._contrast.value[:, None] * direction}
 
     def scores(self, direction: Array) -> RowFunction:
         return self._contrast.scores(self._bridge.params[:, None] * direction)
 
 
-class WeightedEffect(Effect):
-    """The mean of v times a residualised variable.
+class WeightedEffect(Explicit):
+    """effect = the mean of v times a residualised variable, by itself the outcome.
 
     Both factors are residualised in the scores, which accounts for the fitted projection.
     """
 
-    def __init__(self, name: str, weights: Weights, variable: Combination) -> None:
-        self.name, self._weights, self._variable = name, weights, variable
+    def __init__(self, weights: Weights, variable: Combination) -> None:
+        self._weights, self._variable, self.needs = weights, variable, list(weights.blocks)
         self.params = np.array([weights.mean_times(variable)])
 
-    def upstream(self, direction: Array) -> dict[str, Array]:
-        gradient = self._weights.gradient(self._variable)
-        return {self._weights.blocks[-1].name: gradient[:, None] * direction}
+    def upstream(self, direction: Array) -> dict[Equations, Array]:
+        pairs = zip(self._weights.blocks, self._weights.gradients(self._variable), strict=True)
+        return {block: gradient[:, None] * direction for block, gradient in pairs}
 
     def scores(self, direction: Array) -> RowFunction:
-        weights, variable = (
-            self._weights.values(self._variable.n_controls),
-            self._variable.on_columns(),
-        )
+        weights = self._weights.values(self._variable.n_controls)
+        variable = self._variable.on_columns()
         return lambda rows: direction.T * (weights(rows) * rows.combine(variable))
 
 
 class RobustEffect(WeightedEffect):
-    """The outcome estimator plus the mean of v (Y - h - l)."""
+    """effect = the outcome estimator + the mean of v (Y - h - l)."""
 
-    def __init__(
-        self, name: str, weights: Weights, bridge: LinearEquations, base: OutcomeEffect
-    ) -> None:
-        super().__init__(name, weights, bridge.residual())
+    def __init__(self, base: OutcomeEffect, bridge: LinearEquations, weights: Weights) -> None:
+        super().__init__(weights, bridge.residual())
         self._bridge, self._base = bridge, base
+        self.needs = [base, bridge, *self.needs]
         self.params = self.params + base.params
 
-    def upstream(self, direction: Array) -> dict[str, Array]:
+    def upstream(self, direction: Array) -> dict[Equations, Array]:
         terms = self._bridge.regressors
         slope = self._weights.mean_times(terms.combination(np.eye(terms.rank)))
         return {
             **super().upstream(direction),
-            self._base.name: direction,
-            self._bridge.name: -slope[:, None] * direction,
+            self._base: direction,
+            self._bridge: -slope[:, None] * direction,
         }

@@ -1,28 +1,60 @@
-"""The treatment bridge q = 1 + exp(index), by penalised GMM."""
+"""The exponential treatment bridge, by penalised GMM."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
+from fortproxy._design.estimands import Estimand
+from fortproxy._design.terms import Term
 from fortproxy._equations.contrast import MeanContrast
 from fortproxy._equations.penalty import Penalty
-from fortproxy._equations.stack import Equations
+from fortproxy._equations.stack import Equations, Mean
 from fortproxy._exceptions import EstimationError
 from fortproxy._linalg.sample import Chunk, RowFunction, Sample
 from fortproxy._linalg.span import Combination, Span
 from fortproxy._typing import Array
+from fortproxy.projections._base import FittedProjection
 
 _TOLERANCE = 1e-18
 _NEAR = 1e-9
 _MAX_DAMPINGS = 60
 
 
+class WeightForm:
+    """q = base + scale * exp(index), in the form that an estimand needs.
+
+    For the effect on everyone, both are 1. For the effect on one arm, whose share of the rows is
+    p, q is 1 / p in that arm and exp(index) / (1 - p) in the other. `share` is then p's block.
+    """
+
+    def __init__(self, estimand: Estimand, treated: Array, shares: Array) -> None:
+        assert estimand.group is None, "a subgroup's weights are linear"
+        self.sign = 2.0 * treated - 1
+        self.base, self.scale = estimand.own_and_other(treated)
+        self.share: Mean | None = None
+        if estimand.arm is not None:
+            p = float(self.base @ shares)
+            if not (self.base.any() and self.scale.any()):
+                raise EstimationError("The treatment is constant in these rows.")
+            self.share = Mean(p, self.base)
+            self.base, self.scale = self.base / p, self.scale / (1 - p)
+
+
+@dataclass(frozen=True)
+class Reprojected(Chunk):
+    """The table under a perturbed projection, while that projection is differentiated."""
+
+    projection: FittedProjection
+
+
 @dataclass
 class _Point:
-    """The bridge at one value of its coefficients. The derivatives are filled in on demand."""
+    """The bridge at one value of its coefficients. The derivatives are filled in on demand.
+
+    `exponential` is q - base, and `value` is the signed weight v after any map.
+    """
 
     theta: Array
     exponential: Array
@@ -34,47 +66,57 @@ class _Point:
 class ExponentialWeights:
     """Minimise ``n |m|^2 + lambda mean(q^2) + mean(index^2)`` by damped Newton steps from zero.
 
-    m is the imbalance of an orthonormal basis of the balance functions. No term depends on the
-    units or the coding of a variable, and neither do the steps, so the minimum found does not.
-    The block's equations are the gradient of that objective over 2n.
-
-    `subtract` is given under a change of measure: see `MeasureMapping.exponential`.
+    m is the imbalance, mean(v c) - target, of an orthonormal basis c of the balance functions. No
+    term depends on the units or the coding of a variable, and neither do the steps, so the minimum
+    found does not. The block's equations are the gradient of that objective over 2n.
     """
-
-    name = "treatment bridge"
 
     def __init__(
         self,
         sample: Sample,
+        form: WeightForm,
         span: Span,
-        sign: Array,
-        balance: Span,
+        terms: list[Term],
         target: MeanContrast,
+        projection: FittedProjection,
         penalty: Penalty | float,
         max_iter: int,
-        subtract: Callable[[Any, Array, int], Any] | None = None,
     ) -> None:
-        self.span, self._sample, self._sign = span, sample, sign
-        self._balance, self._target, self._subtract = balance, target, subtract
+        self.form, self.span, self._terms, self._sample = form, span, terms, sample
+        self._balance, self._target, self._projection = target.span, target, projection
         self._rule = penalty if isinstance(penalty, Penalty) else None
         self.penalty = float(penalty.params[0]) if isinstance(penalty, Penalty) else penalty
         self._index = sample.combine(span.on_columns())
-        self._functions = sample.combine(balance.on_columns()) * sample.shares
+        self._functions = sample.combine(self._balance.on_columns()) * sample.shares
         with np.errstate(over="ignore", invalid="ignore"):
             self._point, self.iterations = self._minimise(max_iter)
-        self.params, self.signed = self._point.theta, self._point.value
+        self.params = self._point.theta
+        self.signed = projection.map_solved_weights(self._point.value)
+
+    @property
+    def needs(self) -> list[Equations]:
+        return [block for block in (self._rule, self.form.share) if block is not None]
 
     @property
     def blocks(self) -> list[Equations]:
-        return [self] if self._rule is None else [self._rule, self]
+        return [self] if self.form.share is None else [self, self.form.share]
 
-    def _at(self, theta: Array, order: int, nudged: Any = None) -> _Point:
-        exponential = np.exp(theta @ self._index)
-        point = _Point(theta, exponential, self._sign * (1 + exponential))
+    def _at(self, theta: Array, order: int, projection: FittedProjection | None = None) -> _Point:
+        form = self.form
+        exponential = form.scale * np.exp(theta @ self._index)
+        point = _Point(theta, exponential, form.sign * (form.base + exponential))
         if order:
-            point.jacobian = self._index * (self._sign * exponential)
-        if self._subtract is not None:
-            ratio, mean, *derivatives = self._subtract(nudged, self.span.coefficients(theta), order)
+            point.jacobian = self._index * (form.sign * exponential)
+        projection = projection or self._projection
+        if mapped := [
+            *projection.exponential_mean(self._terms, self.span.coefficients(theta), order)
+        ]:
+            if form.share is not None:
+                raise ValueError(
+                    "This projection has an exponential link for the ATE only. For the effect in "
+                    "one arm, or each arm's mean, use link='linear' or the default projection."
+                )
+            ratio, mean, *derivatives = mapped
             point.value = ratio * (point.value - mean)
             if order:
                 to_terms = self.span.coefficients(np.eye(len(theta)))
@@ -86,28 +128,25 @@ class ExponentialWeights:
         return self._functions @ point.value - self._target.value
 
     def _objective(self, point: _Point) -> float:
-        imbalance, q = self._imbalance(point), 1 + point.exponential
+        imbalance, q = self._imbalance(point), self.form.base + point.exponential
         penalty = self.penalty * (q * q) @ self._sample.shares + point.theta @ point.theta
         return 0.5 * (imbalance @ imbalance + penalty / self._sample.n_rows)
 
     def _derivatives(self, point: _Point) -> tuple[Array, Array]:
         """Gradient and Hessian of the objective."""
-        n_rows, exponential = self._sample.n_rows, point.exponential
+        n_rows, exponential, base = self._sample.n_rows, point.exponential, self.form.base
         imbalance, slopes = self._imbalance(point), self._functions @ point.jacobian.T
-        penalty_slope = self.penalty / n_rows * self._sample.shares * exponential
-        gradient = slopes.T @ imbalance + self._index @ (penalty_slope * (1 + exponential))
+        penalised = self.penalty / n_rows * self._sample.shares * exponential
+        gradient = slopes.T @ imbalance + self._index @ (penalised * (base + exponential))
         hessian = slopes.T @ slopes + np.eye(len(gradient)) / n_rows
         misfit = imbalance @ self._functions
         if point.curvature is not None:
             ratio, subtracted = point.curvature
             misfit = misfit * ratio
             hessian -= subtracted(misfit)
-        second_derivative = misfit * self._sign * exponential + penalty_slope * (
-            1 + 2 * exponential
-        )
-        return gradient + point.theta / n_rows, hessian + (
-            self._index * second_derivative
-        ) @ self._index.T
+        # Each row's second derivative in its index.
+        second = misfit * self.form.sign * exponential + penalised * (base + 2 * exponential)
+        return gradient + point.theta / n_rows, hessian + (self._index * second) @ self._index.T
 
     def _minimise(self, max_iter: int) -> tuple[_Point, int]:
         theta, damping = np.zeros(self.span.rank), 0.0
@@ -139,12 +178,24 @@ class ExponentialWeights:
     def jacobian(self) -> Array:
         return self._hessian
 
-    def upstream(self, direction: Array) -> dict[str, Array]:
-        if self._rule is None:
-            return {}
-        exponential, sample = self._point.exponential, self._sample
-        slope = self._index @ (sample.shares * exponential * (1 + exponential)) / sample.n_rows
-        return {self._rule.name: (slope @ direction)[None]}
+    def upstream(self, direction: Array) -> dict[Equations, Array]:
+        point, sample, found = self._point, self._sample, {}
+        q = self.form.base + point.exponential
+        in_penalty = self._index @ (sample.shares * point.exponential * q) / sample.n_rows
+        if self._rule is not None:
+            found[self._rule] = in_penalty
+        if (share := self.form.share) is not None:
+            other = 1 - share.params[0]
+            moved = self._imbalance(point) / other + self._functions @ self._slope_in_share()
+            in_misfit = point.jacobian @ (moved @ self._functions)
+            found[share] = in_misfit + 2 * self.penalty * in_penalty / other  # type: ignore[index]
+        return {block: (slope @ direction)[None] for block, slope in found.items()}
+
+    def _slope_in_share(self) -> Array:
+        """The derivative of v in p."""
+        assert self.form.share is not None
+        p = self.form.share.params[0]
+        return self.form.sign * (self._point.exponential / (1 - p) - self.form.base / p)
 
     def scores(self, direction: Array) -> RowFunction:
         sample, point, balance = self._sample, self._point, self._balance
@@ -153,29 +204,26 @@ class ExponentialWeights:
         misfit, in_balance = balance.on_columns(self._imbalance(point)), balance.on_columns(slopes)
         explained = sample.regress(movement, balance.n_controls) + in_balance
         weights, target = self.values(balance.n_controls), self._target.scores(slopes)
-        penalty_slope = (
-            self.penalty * point.exponential * (1 + point.exponential) + self.params @ self._index
-        )
+        q = self.form.base + point.exponential
+        penalised = (self.penalty * point.exponential * q + self.params @ self._index) / len(q)
 
         def scores(rows: Chunk) -> Array:
             moved = movement[:, rows.where]
-            if rows.nudged is not None:
-                moved = direction.T @ self._at(self.params, 1, rows.nudged).jacobian
+            if isinstance(rows, Reprojected):
+                moved = direction.T @ self._at(self.params, 1, rows.projection).jacobian
             return (
                 (moved - rows.combine(explained)) * rows.combine(misfit)
                 + rows.combine(in_balance) * weights(rows)
                 - target(rows)
-                + direction.T
-                @ self._index[:, rows.where]
-                * (penalty_slope[rows.where] / sample.n_rows)
+                + direction.T @ self._index[:, rows.where] * penalised[rows.where]
             )
 
         return scores
 
-    def gradient(self, other: Combination) -> Array:
-        return self._point.jacobian @ (
-            self._sample.combine(other.on_columns()) * self._sample.shares
-        )
+    def gradients(self, other: Combination) -> list[Array]:
+        weighted = self._sample.combine(other.on_columns()) * self._sample.shares
+        in_share = [] if self.form.share is None else [self._slope_in_share()[None] @ weighted]
+        return [self._point.jacobian @ weighted, *in_share]
 
     def mean_times(self, other: Combination) -> Array:
         return self._sample.mean_products(self.signed) @ other.on_columns()
@@ -184,9 +232,9 @@ class ExponentialWeights:
         explained = self._sample.regress(self.signed, n_controls)
 
         def values(rows: Chunk) -> Array:
-            signed = (
-                self.signed if rows.nudged is None else self._at(self.params, 0, rows.nudged).value
-            )
+            signed = self.signed
+            if isinstance(rows, Reprojected):
+                signed = self._at(self.params, 0, rows.projection).value
             return signed[rows.where] - rows.combine(explained)
 
         return values

@@ -4,20 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fortproxy._design.proximal import ProximalDesign
+from fortproxy._design.estimands import Estimand
 from fortproxy._design.terms import Term, TermTable, distinct
 from fortproxy._linalg.sample import Sample
-from fortproxy._typing import Array, Selection
-from fortproxy.projections._alternating import AlternatingMapping
-from fortproxy.projections._base import Mapping
+from fortproxy._typing import Array
+from fortproxy.projections._base import FittedProjection
 
 
-@dataclass
+@dataclass(frozen=True)
 class Layout:
     """Positions in the table. The intercept is column 0.
 
     `signed_index` holds the terms of (2A - 1) q under the linear link, and the derivatives of
-    that at t = 0 under the exponential one. `mapped` lists the terms at the table's end.
+    that at t = 0 under the exponential one. Each group of contrasts starts with the indicator of
+    the estimand's rows, and is zero off those rows. `mapped` lists the terms at the table's end.
     `curvature` serves a diagnostic only, so a resample does without it.
     """
 
@@ -43,43 +43,32 @@ class Layout:
         return 1 + max(np.max(group, initial=0) for group in groups)
 
 
-def tabulate(
-    design: ProximalDesign,
-    exogenous: list[Term],
-    rows: Selection = slice(None),
-    mapping: Mapping | None = None,
-) -> tuple[Sample, Layout]:
-    """Factorise the table on some rows, with `exogenous` first."""
-    linear = design.link == "linear"
+def tabulate(projection: FittedProjection, estimand: Estimand) -> tuple[Sample, Layout]:
+    """Factorise the table on a projection's rows, with its controls first."""
+    design, rows = projection.design, projection.training.rows
+    index, indicator = design.index_for(estimand), estimand.indicator(design.treatment)
     groups: dict[str, list[Term]] = {
         "covariates": design.covariates,
         "treatment": [(design.treatment,)],
         "instruments": design.instruments,
-        "signed_index": design.signed(design.index),
+        "signed_index": design.signed(index),
         "outcome_bridge": design.outcome_bridge,
         "balance": design.balance,
         "outcome": [(design.outcome,)],
         "proxies": design.proxies,
         "candidates": design.candidate_terms,
-        "index": [] if linear else design.index,
-        "outcome_contrasts": design.contrasts(design.outcome_bridge),
-        "balance_contrasts": design.contrasts(design.balance),
+        "index": [] if design.link == "linear" else index,
+        "outcome_contrasts": [indicator, *design.contrasts(design.outcome_bridge, indicator)],
+        "balance_contrasts": [indicator, *design.contrasts(design.balance, indicator)],
         "curvature": design.curvature() if isinstance(rows, slice) else [],
     }
-    to_map = []
-    if mapping is not None:
-        to_map = ["instruments", "signed_index"] if linear else ["instruments"]
-        # The loop cannot run inside the solver. An orthogonal projection is its own adjoint, so
-        # it may be applied to the balance functions in place of the weights.
-        if not linear and isinstance(mapping, AlternatingMapping):
-            to_map.append("balance")
+    to_map = projection.mapped_groups
     raw = [term for name, terms in groups.items() if name not in to_map for term in terms]
-    table = TermTable(exogenous + raw, design.n_rows, rows)
+    table = TermTable(projection.controls + raw, design.n_rows, rows)
     found = {name: table.positions(terms) for name, terms in groups.items() if name not in to_map}
-    mapped = distinct(*(groups[name] for name in to_map))
-    if mapping is not None:
-        lookup, positions = TermTable(mapped, design.n_rows), table.append(mapping.apply(mapped))
+    if mapped := distinct(*(groups[name] for name in to_map)):
+        lookup, positions = TermTable(mapped, design.n_rows), table.append(projection.map(mapped))
         found |= {name: positions[lookup.positions(groups[name])] for name in to_map}
     outcome, treatment = int(found.pop("outcome")[0]), int(found.pop("treatment")[0])
-    sample = Sample(table, np.asarray(design.weights[rows]), len(exogenous))
+    sample = Sample(table, projection.training.weights, len(projection.controls))
     return sample, Layout(outcome, treatment, mapped=mapped, **found)

@@ -32,10 +32,10 @@ class LinearEquations:
         response: "Combination | LinearEquations | None" = None,
         target: MeanContrast | None = None,
     ) -> None:
-        self.name, self.regressors, self.instruments = name, regressors, instruments
+        self.regressors, self.instruments = regressors, instruments
         self._source = response if isinstance(response, LinearEquations) else None
         self._response = response.fitted() if isinstance(response, LinearEquations) else response
-        self._target = target
+        self._target, self.needs = target, [] if self._source is None else [self._source]
         right = np.zeros(len(regressors.basis))
         if self._response is not None:
             right = self._response.coordinates()
@@ -70,14 +70,14 @@ class LinearEquations:
             return -np.eye(self.regressors.rank)
         return -self._first_stage.T @ self._first_stage
 
-    def upstream(self, direction: Array) -> dict[str, Array]:
+    def upstream(self, direction: Array) -> dict[Equations, Array]:
         if self._source is None:
             return {}
         if self.instruments is None:
             projected = self.regressors.basis @ direction
         else:
             projected = self.instruments.basis @ (self._first_stage @ direction)
-        return {self._source.name: self._source.regressors.basis.T @ projected}
+        return {self._source: self._source.regressors.basis.T @ projected}
 
     def scores(self, direction: Array) -> RowFunction:
         along, residual = self.regressors.on_columns(direction), self.residual().on_columns()
@@ -99,7 +99,6 @@ class LinearEquations:
 class LinearWeights:
     """The signed weights v = (2A - 1) q, linear in their terms."""
 
-    blocks: list[Equations]
     bridge: LinearEquations
 
     @classmethod
@@ -112,17 +111,21 @@ class LinearWeights:
         exact = terms.rank >= balance.rank
         dual = LinearEquations("balance", balance, terms if exact else None, target=target)
         bridge = LinearEquations("treatment bridge", terms, None if exact else balance, dual)
-        return cls([dual, bridge], bridge)
+        return cls(bridge)
+
+    @property
+    def blocks(self) -> list[Equations]:
+        return [self.bridge]
 
     @property
     def span(self) -> Span:
         return self.bridge.regressors
 
-    def gradient(self, other: Combination) -> Array:
-        return self.span.basis[other.n_controls - self.span.n_controls :].T @ other.coordinates()
+    def gradients(self, other: Combination) -> list[Array]:
+        return [self.span.basis[other.n_controls - self.span.n_controls :].T @ other.coordinates()]
 
     def mean_times(self, other: Combination) -> Array:
-        return self.bridge.params @ self.gradient(other)
+        return self.bridge.params @ self.gradients(other)[0]
 
     def values(self, n_controls: int) -> RowFunction:
         on_columns = self.bridge.fitted().residualised(n_controls).on_columns()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fortproxy._equations.effects import Effect
+from fortproxy._equations.stack import Equations, Explicit
 from fortproxy._linalg.sample import Chunk, RowFunction
 from fortproxy._linalg.span import Span
 from fortproxy._typing import Array
@@ -10,8 +10,8 @@ from fortproxy._typing import Array
 HALF_STRENGTH = 10.0
 
 
-class Penalty(Effect):
-    """lambda = 1 + n^(2/3) / (1 + (F / 10)^4), where F measures how well q can move W.
+class Penalty(Explicit):
+    """lambda = 1 + n^(2/3) / (1 + (F / 10)^4), where F measures how well q can balance W.
 
     F is the Cragg-Donald statistic of (A, W) on the derivatives of the weights at t = 0. A q
     that can balance W has F of order n, so lambda tends to 1. One that cannot has a bounded F,
@@ -19,7 +19,7 @@ class Penalty(Effect):
     outgrow sqrt(n) there, and stay below n, the order of the misfit, in order to vanish.
     """
 
-    name = "penalty"
+    needs = ()
 
     def __init__(self, targets: Span, instruments: Span, n_rows: int) -> None:
         self._targets, self._instruments = targets, instruments
@@ -33,7 +33,7 @@ class Penalty(Effect):
         slope_of_ratio = per_instrument / (1 - self._share) ** 2 / HALF_STRENGTH
         self._slope = -4 * n_rows ** (2 / 3) * ratio**3 / (1 + ratio**4) ** 2 * slope_of_ratio
 
-    def upstream(self, direction: Array) -> dict[str, Array]:
+    def upstream(self, direction: Array) -> dict[Equations, Array]:
         return {}
 
     def scores(self, direction: Array) -> RowFunction:

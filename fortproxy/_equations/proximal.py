@@ -2,40 +2,33 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
 
 import numpy as np
 
-from fortproxy._design.proximal import ProximalDesign
+from fortproxy._design.estimands import Estimand
 from fortproxy._equations.contrast import MeanContrast
 from fortproxy._equations.effects import OutcomeEffect, RobustEffect, WeightedEffect, Weights
-from fortproxy._equations.exponential import ExponentialWeights
+from fortproxy._equations.exponential import ExponentialWeights, Reprojected, WeightForm
 from fortproxy._equations.layout import Layout, tabulate
 from fortproxy._equations.linear import LinearEquations, LinearWeights
 from fortproxy._equations.penalty import Penalty
-from fortproxy._equations.stack import Equations, Stack
+from fortproxy._equations.stack import Stack
 from fortproxy._exceptions import EstimationError
-from fortproxy._linalg.sample import Chunk, Moments, RowFunction, Sample
+from fortproxy._linalg.sample import Moments, RowFunction
 from fortproxy._linalg.span import Combination, Span
-from fortproxy._typing import Array, Selection
-from fortproxy.projections._alternating import AlternatingMapping
-from fortproxy.projections._base import Mapping, Projection
-from fortproxy.projections._change_of_measure import MeasureMapping
-
-OUTCOME, WEIGHTED, ROBUST = KINDS = ("outcome effect", "weighted effect", "robust effect")
+from fortproxy._typing import Array
+from fortproxy.projections._base import FittedProjection
 
 
 class LinearSystem:
     """The system under the linear link, which needs the table's moments and none of its rows.
 
-    The weights are residualised to `n_weight_controls`, by default as deep as everything else.
+    Everything is residualised on the controls, unless `only_centre_weights`.
     """
 
-    def __init__(
-        self, moments: Moments, layout: Layout, n_weight_controls: int | None = None
-    ) -> None:
+    def __init__(self, moments: Moments, layout: Layout, only_centre_weights: bool = False) -> None:
         self.moments, self.layout, self.n_controls = moments, layout, moments.n_controls
-        self.n_weight_controls = self.n_controls if n_weight_controls is None else n_weight_controls
+        self.n_weight_controls = 1 if only_centre_weights else self.n_controls
 
     @cached_property
     def outcome_terms(self) -> Span:
@@ -59,15 +52,18 @@ class LinearSystem:
 
     @cached_property
     def target(self) -> MeanContrast:
+        """What the weights must give each balance function."""
         return MeanContrast(self.balance, self.layout.balance_contrasts)
 
     @cached_property
     def outcome_bridge(self) -> LinearEquations:
+        """Solves mean(instruments * (Y - h)) = 0, all residualised, by two-stage least squares."""
         outcome = Combination.of(self.moments, self.layout.outcome, self.n_controls)
         return LinearEquations("outcome bridge", self.outcome_terms, self.instruments, outcome)
 
     @cached_property
     def weights(self) -> Weights:
+        """Solves mean(v * c) = the mean contrast of c, for each residualised balance function c."""
         if not self.signed_index.rank:
             raise EstimationError("The projection removes every term of treatment_bridge.")
         return self._solve_weights()
@@ -75,105 +71,97 @@ class LinearSystem:
     def _solve_weights(self) -> Weights:
         return LinearWeights.solve(self.signed_index, self.balance, self.target)
 
-    def blocks(self, kinds: list[str]) -> list[Equations]:
-        """The blocks that these effects need, in order."""
-        blocks: list[Equations] = []
-        if kinds != [WEIGHTED]:
-            contrast = self.outcome_contrast  # first, for its plainer error
-            base = OutcomeEffect(OUTCOME, self.outcome_bridge, contrast)
-            blocks += [self.outcome_bridge, base]
-        if kinds != [OUTCOME]:
-            blocks += self.weights.blocks
-        if WEIGHTED in kinds:
-            outcome = Combination.of(self.moments, self.layout.outcome, self.n_weight_controls)
-            blocks.append(WeightedEffect(WEIGHTED, self.weights, outcome))
-        if ROBUST in kinds:
-            blocks.append(RobustEffect(ROBUST, self.weights, self.outcome_bridge, base))
-        return blocks
+    @cached_property
+    def outcome_effect(self) -> OutcomeEffect:
+        return OutcomeEffect(self.outcome_contrast, self.outcome_bridge)
 
+    @cached_property
+    def weighted_effect(self) -> WeightedEffect:
+        outcome = Combination.of(self.moments, self.layout.outcome, self.n_weight_controls)
+        return WeightedEffect(self.weights, outcome)
 
-def estimates(blocks: list[Equations], kinds: list[str]) -> Array:
-    """The parameters of the effects' blocks."""
-    params = {block.name: block.params for block in blocks}
-    return np.concatenate([params[kind] for kind in kinds])
+    @cached_property
+    def robust_effect(self) -> RobustEffect:
+        return RobustEffect(self.outcome_effect, self.outcome_bridge, self.weights)
 
 
 @dataclass(frozen=True)
-class Specification:
-    """All that is needed to solve the system on any rows of a design."""
+class SolverOptions:
+    """How to solve the treatment bridge. A `penalty` of None follows the proxies' strength."""
 
-    design: ProximalDesign
-    projection: Projection
-    penalty: float | None
-    max_iter: int
-
-    def on_rows(self, rows: Selection = slice(None)) -> "System":
-        """Fit the mapping and factorise the table."""
-        design = self.design
-        mapping = self.projection._fit(design, rows, np.asarray(design.weights[rows]))
-        sample, layout = tabulate(design, self.projection._exogenous(design), rows, mapping)
-        return System(self, sample, layout, rows, mapping)
+    penalty: float | None = None
+    max_iter: int = 500
+    only_centre_weights: bool = False
 
 
 class System(LinearSystem):
-    """The system on rows, for any link and projection."""
+    """The system on the rows of a fitted projection, for any link and estimand."""
 
     def __init__(
-        self,
-        specification: Specification,
-        sample: Sample,
-        layout: Layout,
-        rows: Selection = slice(None),
-        mapping: Mapping | None = None,
+        self, projection: FittedProjection, estimand: Estimand, options: SolverOptions
     ) -> None:
-        removes = specification.projection._options().removes_covariates
-        super().__init__(sample, layout, None if removes else 1)
-        self.specification, self.design = specification, specification.design
-        self.sample, self.mapping, self._rows = sample, mapping, rows
+        self.projection, self.design = projection, projection.design
+        self.estimand, self.options = estimand, options
+        self.sample, layout = tabulate(projection, estimand)
+        super().__init__(self.sample, layout, options.only_centre_weights)
+
+    def under(self, projection: FittedProjection, estimand: Estimand) -> "System":
+        """The system under another projection or estimand. It is this one if the table would be."""
+        same = projection is self.projection or (
+            type(projection) is type(self.projection) is FittedProjection
+            and projection.design is self.design
+            and projection.controls == self.projection.controls
+            and projection.report == self.projection.report
+        )
+        return (
+            self
+            if same and estimand == self.estimand
+            else System(projection, estimand, self.options)
+        )
+
+    def for_estimand(self, estimand: Estimand) -> "System":
+        """The system for another estimand, under the same fitted projection."""
+        return self.under(self.projection, estimand)
+
+    @property
+    def stack(self) -> Stack:
+        """Gives the influence values of any of its blocks."""
+        return Stack(self.sample, self._through_projection)
 
     @cached_property
     def treatment_and_proxies(self) -> Span:
-        """The treatment and the outcome proxies: what an exponential q must be able to move."""
+        """A and W. An exponential q is identified if it can change their weighted means."""
         columns = np.append(self.layout.treatment, self.layout.proxies)
         return Span(self.sample, columns, self.n_weight_controls)
 
     def _solve_weights(self) -> Weights:
-        design, options, mapping = self.design, self.specification, self.mapping
-        if design.link == "linear":
+        if self.design.link == "linear":
             return super()._solve_weights()
         span = Span(self.sample, self.layout.index, 0)
-        terms = [design.index[position] for position in span.kept]
-
-        def subtract(nudged: Any, coefficients: Array, order: int) -> Any:
-            return cast(MeasureMapping, nudged or mapping).exponential(terms, coefficients, order)
-
-        penalty: Penalty | float | None = options.penalty
+        index = self.design.index_for(self.estimand)
+        treated = self.design.treatment.values[self.projection.training.rows]
+        penalty: Penalty | float | None = self.options.penalty
         if penalty is None:
             penalty = Penalty(self.treatment_and_proxies, self.signed_index, self.sample.n_rows)
-        weights = ExponentialWeights(
+        return ExponentialWeights(
             self.sample,
+            WeightForm(self.estimand, treated, self.sample.shares),
             span,
-            design.sign.values[self._rows].astype(float),
-            self.balance,
+            [index[position] for position in span.kept],
             self.target,
+            self.projection,
             penalty,
-            options.max_iter,
-            subtract if isinstance(mapping, MeasureMapping) else None,
+            self.options.max_iter,
         )
-        if isinstance(mapping, AlternatingMapping):
-            weights.signed = mapping.residualise(weights.signed[None])[0]
-        return weights
 
-    def stack(self, kinds: list[str]) -> Stack:
-        """The solved blocks, ready to give influence values."""
-        through = self._through_mapping if isinstance(self.mapping, MeasureMapping) else None
-        return Stack(self.sample, self.blocks(kinds), through)
+    def _through_projection(self, scores: RowFunction) -> Array | None:
+        mapped = self.layout.mapped
+        unmapped: list[Array] = []
 
-    def _through_mapping(self, scores: RowFunction) -> Array:
-        raw = self.sample.table.chunk(slice(None))[: -len(self.layout.mapped)]
+        def perturbed_scores(projection: FittedProjection) -> Array:
+            if not unmapped:
+                unmapped.append(self.sample.table.chunk(slice(None))[: -len(mapped)])
+            table = np.vstack([*unmapped, projection.map(mapped)])
+            return scores(Reprojected(slice(None), table, projection))
 
-        def nudged_scores(nudged: MeasureMapping) -> Array:
-            table = np.vstack([raw, nudged.apply(self.layout.mapped)])
-            return scores(Chunk(slice(None), table, nudged))
-
-        return cast(MeasureMapping, self.mapping).influence(nudged_scores)
+        return self.projection.influence(perturbed_scores)

@@ -1,15 +1,15 @@
 """The stacked system and its influence values.
 
-Each block's mean equations depend on its own parameters and on those of earlier blocks, so the
-Jacobian is block triangular. One pass from the last block to the first finds how much each
+Each block's mean equations depend on its own parameters and on those of the blocks that it needs,
+so the Jacobian is block triangular. One pass from the last block to the first finds how much each
 equation matters to the parameters of interest, and only those combinations of the scores are
-ever computed on the rows.
+ever computed on the rows. Nothing here asks how a block was solved, or whether it is linear.
 
 An over-identified block enters by its first-order conditions. Its scores are their derivatives in
 a row's weight, which keeps the sandwich right when its moments do not vanish.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -19,62 +19,94 @@ from fortproxy._typing import Array
 
 
 class Equations(Protocol):
-    """One named block. A `direction` has a row for each equation and a column for each target."""
+    """One solved block. A `direction` has a row for each equation and a column for each target."""
 
-    name: str
     params: Array
+
+    @property
+    def needs(self) -> Sequence["Equations"]:
+        """The blocks whose parameters appear in these equations."""
 
     def jacobian(self) -> Array:
         """Derivative of the mean equations in the block's own parameters."""
 
-    def upstream(self, direction: Array) -> dict[str, Array]:
-        """The transposed derivative in each earlier block's parameters, times `direction`."""
+    def upstream(self, direction: Array) -> Mapping["Equations", Array]:
+        """The transposed derivative in each needed block's parameters, times `direction`."""
 
     def scores(self, direction: Array) -> RowFunction:
         """Derivative of the equations along `direction` in each row's weight, up to a constant."""
 
 
-class Stack:
-    """Solved blocks, in the order of their dependence.
+def in_order(blocks: Iterable[Equations]) -> list[Equations]:
+    """These blocks and all that they need, each after what it needs."""
+    found = (each for block in blocks for each in [*in_order(block.needs), block])
+    return list(dict.fromkeys(found))
 
-    `through_mapping` gives the influence that passes through a mapping whose GLMs were fitted
-    before the table was made, and which so stands ahead of every block.
+
+class Stack:
+    """Influence values on the rows of a sample.
+
+    `through_projection` gives the influence that passes through a projection whose own models
+    were fitted before the table was made, and which so stands ahead of every block.
     """
 
     def __init__(
         self,
         sample: Sample,
-        blocks: list[Equations],
-        through_mapping: Callable[[RowFunction], Array] | None = None,
+        through_projection: Callable[[RowFunction], Array | None] | None = None,
     ) -> None:
-        self.sample, self._through_mapping = sample, through_mapping
-        self.blocks = {block.name: block for block in blocks}
+        self.sample, self._through_projection = sample, through_projection
 
-    def influence(self, gradients: dict[str, Array]) -> Array:
-        """Influence values, of shape (targets, rows), of linear functions of the parameters.
+    def influence(self, gradients: Mapping[Equations, Array]) -> Array:
+        """Influence values, of shape (targets, rows), of smooth functions of the parameters.
 
-        `gradients` maps a block's name to the targets' derivatives in its parameters. Row i's
-        value over n is the derivative of a target in the logarithm of that row's weight.
+        `gradients` maps a block to the targets' derivatives in its parameters, of shape
+        (parameters, targets). Row i's value over n is the derivative of a target in the logarithm
+        of that row's weight.
         """
         pending = dict(gradients)
         functions = []
-        for block in reversed(self.blocks.values()):
-            if block.name in pending:
-                direction = -np.linalg.solve(block.jacobian().T, pending.pop(block.name))
-                functions.append(block.scores(direction))
-                for name, gradient in block.upstream(direction).items():
-                    pending[name] = pending.get(name, 0.0) + gradient
+        for block in reversed(in_order(gradients)):
+            direction = -np.linalg.solve(block.jacobian().T, pending.pop(block))
+            functions.append(block.scores(direction))
+            for needed, gradient in block.upstream(direction).items():
+                pending[needed] = pending.get(needed, 0.0) + gradient
 
         def total(rows: Chunk) -> Array:
             return sum((function(rows) for function in functions[1:]), functions[0](rows))
 
         values = self.sample.evaluate(total)
-        if self._through_mapping is not None:
-            values += self._through_mapping(total)
+        if self._through_projection and (more := self._through_projection(total)) is not None:
+            values += more
         values -= (values @ self.sample.shares)[:, None]
         values *= self.sample.shares * self.sample.n_rows
         return values
 
-    def influence_of(self, names: list[str]) -> Array:
+    def influence_of(self, blocks: Sequence[Equations]) -> Array:
         """Influence values of blocks that have one parameter each."""
-        return self.influence(dict(zip(names, np.eye(len(names))[:, None], strict=True)))
+        return self.influence(dict(zip(blocks, np.eye(len(blocks))[:, None], strict=True)))
+
+
+class Explicit:
+    """A block whose one equation is ``an explicit function of other blocks - parameter = 0``."""
+
+    params: Array
+
+    def jacobian(self) -> Array:
+        return -np.eye(1)
+
+
+class Mean(Explicit):
+    """An estimate with row scores `values`, and with derivatives `gradients` in other blocks."""
+
+    def __init__(
+        self, estimate: float, values: Array, gradients: Mapping[Equations, Array] | None = None
+    ) -> None:
+        self.params, self._values, self._gradients = np.array([estimate]), values, gradients or {}
+        self.needs = list(self._gradients)
+
+    def upstream(self, direction: Array) -> dict[Equations, Array]:
+        return {block: slope[:, None] * direction for block, slope in self._gradients.items()}
+
+    def scores(self, direction: Array) -> RowFunction:
+        return lambda rows: direction.T * self._values[rows.where]

@@ -78,7 +78,7 @@ def union_intervals(
 def _controls(design: ProximalDesign) -> list[Term]:
     """The least-squares basis, with the terms of any formulas given to an alternating one."""
     given = itertools.chain.from_iterable(design.regressions.values())
-    return distinct(design.basis, filter(design.is_absorbed, given))
+    return distinct(design.basis, filter(design.is_removed, given))
 
 
 def _check_subsets(design: ProximalDesign, max_subsets: int) -> None:
@@ -120,7 +120,8 @@ class _Moments:
         columns = np.concatenate([self._table.positions(controls), self._own])
         regression = Span(sample, columns, sample.n_controls)
         contrast = MeanContrast(
-            regression, np.concatenate([np.full(len(controls), self._zero), self._own_contrasts])
+            regression,
+            np.concatenate([[0], np.full(len(controls), self._zero), self._own_contrasts]),
         )
         excluded = Span(sample, self._table.positions(instruments), sample.n_controls, regression)
         outer = Span(sample, self._outer, sample.n_controls, regression)

@@ -8,12 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fortproxy._design.adjustment import AdjustmentDesign
-from fortproxy._equations.doubly_robust import AdjustmentSystem
-from fortproxy._equations.layout import Layout
-from fortproxy._equations.proximal import LinearSystem, Specification, estimates
 from fortproxy._exceptions import EstimationError
-from fortproxy._linalg.reweighting import Reweighted, Reweighter
+from fortproxy._inference.findings import Finding
+from fortproxy._linalg.clusters import Clusters
 from fortproxy._parallel import run_tasks, seed_of
 from fortproxy._typing import Array
 
@@ -21,49 +18,8 @@ Refit = Callable[[Array], Array]
 """The estimates, given how many times each row was drawn."""
 
 
-@dataclass
-class RefitMoments:
-    """The linear link and least-squares projection, from one weighted Gram matrix."""
-
-    source: Reweighter
-    layout: Layout
-    kinds: list[str]
-
-    def __call__(self, counts: Array) -> Array:
-        system = LinearSystem(Reweighted(self.source, counts), self.layout)
-        return estimates(system.blocks(self.kinds), self.kinds)
-
-
-@dataclass
-class RefitRows:
-    """Any proximal model, from the start. A mapping must converge if it did on the data."""
-
-    specification: Specification
-    kinds: list[str]
-    must_converge: bool
-
-    def __call__(self, counts: Array) -> Array:
-        system = self.specification.on_rows(_rows(counts))
-        values = estimates(system.blocks(self.kinds), self.kinds)
-        if self.must_converge and system.mapping and not system.mapping.report.converged:
-            raise EstimationError("The alternating projection did not converge.")
-        return values
-
-
-@dataclass
-class RefitAdjustment:
-    """The doubly robust model."""
-
-    design: AdjustmentDesign
-    family: Any
-    kinds: list[str]
-
-    def __call__(self, counts: Array) -> Array:
-        system = AdjustmentSystem(self.design, self.family, _rows(counts))
-        return estimates(system.blocks(self.kinds), self.kinds)
-
-
-def _rows(counts: Array) -> Array:
+def rows_drawn(counts: Array) -> Array:
+    """The positions of a resample's rows."""
     return np.repeat(np.arange(len(counts)), counts)
 
 
@@ -75,6 +31,18 @@ class Replicate:
     n_units: int
     clusters: Array | None
     entropy: int
+
+    @classmethod
+    def of(cls, refit: Refit, n_rows: int, clusters: Clusters | None, entropy: int) -> "Replicate":
+        """Resample the rows, or the clusters if there are any."""
+        if clusters is None:
+            return cls(refit, n_rows, None, entropy)
+        if len(clusters.codes) > 1:
+            raise ValueError(
+                "The bootstrap resamples clusters in one dimension. For two-way clusters, use the "
+                "sandwich: leave out cov_type='bootstrap'."
+            )
+        return cls(refit, clusters.count, clusters.codes[0], entropy)
 
     def counts(self, number: int) -> Array:
         """How many times each row is drawn."""
@@ -90,7 +58,7 @@ class Replicate:
         return values if np.isfinite(values).all() else "An estimate was not finite."
 
 
-@dataclass
+@dataclass(frozen=True)
 class Bootstrap:
     """The draws that succeeded, by replicate number, and why the others failed."""
 
@@ -122,6 +90,18 @@ class Bootstrap:
             trim,
             replicate.entropy,
         )
+
+    def findings(self) -> list[Finding]:
+        """The problem of failed replicates, if there are any."""
+        if not (count := sum(self.failures.values())):
+            return []
+        message = (
+            f"{count} of {count + len(self.draws)} bootstrap replicates failed and are left out, "
+            f"most often with: {next(iter(self.failures))}"
+        )
+        return [
+            Finding("convergence", message, "Some bootstrap replicates failed and are left out.")
+        ]
 
     def covariance(self) -> Array:
         """Each estimator's variance without its most extreme draws, those furthest from the median.

@@ -1,51 +1,83 @@
 """Measures of how far a fit can be trusted."""
 
-from dataclasses import dataclass
+import textwrap
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fortproxy._design.terms import Term, label_of
-from fortproxy._equations.doubly_robust import AdjustmentSystem
-from fortproxy._equations.exponential import ExponentialWeights
-from fortproxy._equations.proximal import OUTCOME, WEIGHTED, System
-from fortproxy._inference.strength import FirstStage, Strength
-from fortproxy._inference.wald import ChiSquareTest, quadratic_test
-from fortproxy._linalg.clusters import Clusters
-from fortproxy._linalg.factor import RANK_TOLERANCE
-from fortproxy._linalg.sample import Chunk, Sample
-from fortproxy._typing import Array
+from fortproxy._inference.findings import PROBLEMS, Check, Finding
+from fortproxy._inference.strength import Strength
+from fortproxy._inference.wald import ChiSquareTest
 
-IMBALANCE_LEVEL = 0.01
+TEST_LEVEL = 0.01
+"""A specification test raises a problem below this p-value."""
 
 
-@dataclass(repr=False)
+@dataclass(frozen=True)
+class Nonlinearity:
+    """The headline, refitted with the splines and products of variables that the data call for.
+
+    Attributes
+    ----------
+    terms : list of str
+        What was added. If it is empty, the refit is the fit.
+    estimate, std_error : float
+        The refit's estimate and its standard error.
+    statistic : float
+        The change in the estimate, in standard errors of that change.
+    """
+
+    terms: list[str]
+    estimate: float
+    std_error: float
+    statistic: float
+
+
+@dataclass(frozen=True, repr=False)
 class Diagnostics:
-    """What a fit says of its own reliability. Printing it gives the same in plain words.
+    """What a fit says of its own reliability. Start from `problems`, or print it.
 
     An attribute is None where it does not apply to the model or to the estimators fitted.
 
     Attributes
     ----------
     outcome_strength, treatment_strength : Strength
-        How well each bridge is identified.
+        How much the proxies say about each bridge.
     overidentification : ChiSquareTest
-        Hansen's J test of the outcome bridge; None if it is just identified.
+        Hansen's J test that the instruments agree on the outcome bridge as you gave it; None if
+        there are no more instruments than terms.
+    headline_overidentification : ChiSquareTest
+        The same test for the bridge that the headline rests on, which lets the effect vary with
+        the covariates and the hidden confounder. This is the one that raises a problem.
+    nonlinearity : Nonlinearity
+        How the headline moves when covariates and candidates may act non-linearly.
+    overlap : DataFrame
+        For the untreated and the treated: the number of `rows`, their `effective_size` once
+        weighted, the share of `negative_weights`, and the `max_weight`.
     balance : DataFrame
         For each outcome proxy and covariate, the difference between the arms `before` and
         `after` weighting, in standard deviations.
+    candidate_balance : DataFrame
+        The same for the candidates. If all are taken as valid, they need not be balanced.
+    balanced_by_construction : bool
+        Whether the weights were solved to make `balance` zero, so that it is no evidence.
     imbalance : ChiSquareTest
         The balance equations against their sampling noise; zero if they hold exactly.
     max_weight : float
         The largest absolute weight.
     negative_weights : float
-        The share of rows with a negative weight, which the linear link allows.
+        The share of rows with a negative weight.
     effective_sample_size : float
-        Kish's measure for the weights, sampling weights included.
+        Kish's measure for the weights of both arms together, sampling weights included.
     penalty : float
         The exponential bridge's lambda.
     iterations : int
         The Newton steps in which the exponential bridge converged.
+    projection : dict
+        What the projection chose or learned, as its class documents.
     projection_sweeps : int
         The sweeps of an alternating projection.
     projection_change : float
@@ -67,11 +99,29 @@ class Diagnostics:
     projection_sweeps: int | None = None
     projection_change: float | None = None
     converged: bool = True
+    headline_overidentification: ChiSquareTest | None = None
+    nonlinearity: Nonlinearity | None = None
+    overlap: pd.DataFrame | None = None
+    candidate_balance: pd.DataFrame | None = None
+    balanced_by_construction: bool = False
+    projection: dict[str, Any] = field(default_factory=dict)
+    _findings: tuple[Finding, ...] = ()
+    _further_checks: tuple[Check, ...] = ()
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """What is wrong with the fit; empty if nothing was found.
+
+        Each is one of "weak", "nonlinear", "overidentification", "overlap", "balance", "clusters"
+        and "convergence". Each gave a warning, and stands in the summary and in every table.
+        """
+        kinds = {finding.kind for finding in self._findings}
+        return tuple(kind for kind in PROBLEMS if kind in kinds)
 
     @property
     def weak(self) -> bool:
-        """Whether a bridge that the estimates use is weakly identified."""
-        return any(strength.weak for strength in self._strengths().values())
+        """Whether the proxies say too little for the usual intervals to be trusted."""
+        return "weak" in self.problems
 
     @property
     def strength(self) -> float:
@@ -82,7 +132,14 @@ class Diagnostics:
     @property
     def imbalanced(self) -> bool:
         """Whether `imbalance` rejects at the 1% level."""
-        return self.imbalance is not None and self.imbalance.pvalue < IMBALANCE_LEVEL
+        return self.imbalance is not None and self.imbalance.pvalue < TEST_LEVEL
+
+    def _with(self, findings: Iterable[Finding], checks: Iterable[Check] = ()) -> "Diagnostics":
+        """A copy with these too. Findings stand in the order of `PROBLEMS`, and cautions last."""
+        order = {kind: position for position, kind in enumerate(PROBLEMS)}
+        found = sorted([*self._findings, *findings], key=lambda f: order.get(f.kind, len(order)))
+        checks = (*self._further_checks, *checks)
+        return replace(self, _findings=tuple(found), _further_checks=checks)
 
     def _strengths(self) -> dict[str, Strength]:
         both = {
@@ -91,134 +148,61 @@ class Diagnostics:
         }
         return {name: strength for name, strength in both.items() if strength is not None}
 
-    def _sentences(self) -> list[str]:
-        lines = [
-            f"The {name} is {'WEAKLY' if s.weak else 'well'} identified: Cragg-Donald F = "
-            f"{s.cragg_donald:.1f}, robust F = {s.kleibergen_paap:.1f}, F after curvature = "
-            f"{s.after_curvature:.1f}; each should reach {s.threshold:.0f} with "
-            f"{s.n_instruments} instrument(s)."
-            for name, s in self._strengths().items()
-            if s.n_endogenous
-        ]
-        if (test := self.overidentification) is not None and not np.isnan(test.statistic):
-            verdict = "does not reject the outcome bridge"
-            if test.pvalue < 0.05:
-                verdict = "REJECTS the model, so gamma, a proxy or the form of h or l is wrong"
-            lines.append(f"Hansen's J {verdict}: {test}.")
+    def _checks(self) -> list[Check]:
+        """The rows of the table of checks. Every problem has one."""
+        checks = [*self._identification_checks(), *self._weight_checks(), *self._further_checks]
+        shown = {check.problem for check in checks}
+        unseen = (kind for kind in self.problems if kind not in shown)
+        return checks + [Check(kind.capitalize(), "see the warning", kind) for kind in unseen]
+
+    def _check(self, name: str, result: str, kind: str) -> Check:
+        return Check(name, result, kind if kind in self.problems else None)
+
+    def _identification_checks(self) -> Iterator[Check]:
+        for name, strength in self._strengths().items():
+            if strength.n_endogenous:
+                result = f"F = {strength.statistic:.1f}, needs {strength.threshold:.0f}"
+                yield Check(f"Strength, {name}", result, "weak" if strength.weak else None)
+        if (refit := self.nonlinearity) is not None:
+            result = "no curve or product found"
+            if refit.terms:
+                result = f"{refit.estimate:.4g} with {len(refit.terms)} more term(s)"
+            yield self._check("Non-linearity", result, "nonlinear")
+        if (test := self.headline_overidentification) is not None:
+            yield self._check("Over-identification", str(test), "overidentification")
+
+    def _weight_checks(self) -> Iterator[Check]:
+        if self.overlap is not None:
+            for arm in self.overlap.iloc[::-1].itertuples():
+                size = f"{arm.effective_size:,.{int(arm.effective_size < 10)}f}"
+                result = f"like {size} of {arm.rows:,} rows"
+                result += f", {arm.negative_weights:.0%} negative" if arm.negative_weights else ""
+                poor = "overlap" in self.problems and arm.Index in poor_arms(self.overlap)
+                yield Check(f"Weights, {arm.Index}", result, "overlap" if poor else None)
         if self.balance is not None and len(self.balance):
             before, after = self.balance.abs().max()
-            lines.append(
-                f"The largest difference between the arms is {before:.2f} SD before weighting and "
-                f"{after:.2f} after."
-            )
-        if self.imbalance is not None and self.imbalance.statistic > 0:
-            size = "MORE than" if self.imbalanced else "within"
-            lines.append(f"The imbalance left is {size} sampling noise: {self.imbalance}.")
-        if self.max_weight is not None:
-            negative = (
-                f", {self.negative_weights:.1%} are negative" if self.negative_weights else ""
-            )
-            lines.append(
-                f"The largest weight is {self.max_weight:.1f}{negative}, and the effective sample "
-                f"size is {self.effective_sample_size:,.0f}."
-            )
+            result = "0 by construction" if self.balanced_by_construction else f"{after:.2f}"
+            yield self._check("Largest imbalance", f"{before:.2f} SD, then {result}", "balance")
         if self.penalty is not None:
-            lines.append(
-                f"The treatment bridge converged in {self.iterations} steps, with penalty "
-                f"{self.penalty:.3g}."
-            )
+            yield Check("Treatment bridge", f"{self.iterations} steps, penalty {self.penalty:.3g}")
         if self.projection_sweeps is not None:
-            lines.append(
-                f"The projection {'converged' if self.converged else 'did NOT converge'} in "
-                f"{self.projection_sweeps} sweeps (last change {self.projection_change:.0e})."
-            )
-        return lines
+            result = f"{self.projection_sweeps} sweeps, last change {self.projection_change:.0e}"
+            yield Check("Projection", result, None if self.converged else "convergence")
 
     def __repr__(self) -> str:
-        return "\n".join(self._sentences())
+        lines = [
+            f"{check.name}: {check.result}" + (f"  <- {check.problem}" if check.problem else "")
+            for check in self._checks()
+        ]
+        lines += [textwrap.fill(f.message, 100, subsequent_indent="  ") for f in self._findings]
+        return "\n".join(lines) or "These estimators have no checks."
 
 
-def diagnose_proximal(
-    system: System, kinds: list[str], clusters: Clusters | None
-) -> tuple[Diagnostics, Array | None]:
-    """The diagnostics of a solved system, and its balancing weights if it has any."""
-    report, balancing = Diagnostics(), None
-    if kinds != [WEIGHTED]:
-        report.outcome_strength, report.overidentification = FirstStage(
-            system.outcome_terms, system.instruments
-        ).test(system.layout.curvature, clusters, system.outcome_bridge.residual().on_columns())
-    if kinds != [OUTCOME]:
-        weights, layout, design = system.weights, system.layout, system.design
-        spans = sorted([system.balance, system.signed_index], key=lambda span: span.rank)
-        if isinstance(weights, ExponentialWeights):
-            report.penalty, report.iterations = weights.penalty, weights.iterations
-            spans = [system.treatment_and_proxies, system.signed_index]
-        report.treatment_strength, _ = FirstStage(spans[0], spans[1]).test(
-            layout.curvature, clusters
-        )
-        signed = system.sample.evaluate(weights.values(system.n_weight_controls))
-        products = system.sample.mean_products(signed)
-        shown = np.concatenate([layout.proxies, layout.covariates])
-        report.balance = _balance_table(
-            system.sample,
-            layout.treatment,
-            shown,
-            products[shown],
-            design.proxies + design.covariates,
-        )
-        report.imbalance = _imbalance(system, signed, products, clusters)
-        balancing = signed * design.sign.values
-        _describe_weights(report, balancing, system.sample.shares)
-    if system.mapping is not None:
-        mapped = system.mapping.report
-        report.projection_sweeps, report.projection_change = mapped.iterations, mapped.change
-        report.converged = mapped.converged
-    return report, balancing
+def poor_arms(overlap: pd.DataFrame) -> list[str]:
+    """The arms whose weights rest on a few rows.
 
-
-def diagnose_adjustment(system: AdjustmentSystem) -> Diagnostics:
-    """Balance and weights under a fitted propensity."""
-    report, sample, design = Diagnostics(), system.sample, system.design
-    shown = system.table.positions(design.covariates)
-    (treatment,) = system.table.positions([(design.treatment,)])
-    products = sample.mean_products(system.normalised)[shown]
-    report.balance = _balance_table(sample, treatment, shown, products, design.covariates)
-    _describe_weights(report, np.abs(system.signed), sample.shares)
-    return report
-
-
-def _balance_table(
-    sample: Sample, treatment: int, columns: Array, weighted: Array, terms: list[Term]
-) -> pd.DataFrame:
-    centred, arm = sample.coordinates(columns, 1), sample.triangle[1:, treatment]
-    spread = np.linalg.norm(centred, axis=0)
-    varies = spread > RANK_TOLERANCE * sample.lengths[columns]
-    differences = np.column_stack([arm @ centred / (arm @ arm), weighted])
-    names = pd.Index([label_of(term) for term in terms], dtype=object)
-    return pd.DataFrame(
-        differences[varies] / spread[varies, None], names[varies], ["before", "after"]
-    )
-
-
-def _imbalance(
-    system: System, signed: Array, products: Array, clusters: Clusters | None
-) -> ChiSquareTest:
-    """Conservative, since fitting q can only shrink the imbalance that the true q would leave."""
-    functions, rank = system.balance.on_columns(), system.balance.rank
-    gaps = products @ functions - system.target.value
-    if np.linalg.norm(gaps) < 1e-7 * np.linalg.norm(system.target.value):
-        return ChiSquareTest(0.0, rank)
-    contrasts = system.target.scores(np.eye(rank))
-    means = (gaps + system.target.value)[:, None]
-
-    def moments(rows: Chunk) -> Array:
-        return rows.combine(functions) * signed[rows.where] - contrasts(rows) - means
-
-    return quadratic_test(gaps, system.sample.covariances(moments, clusters))
-
-
-def _describe_weights(report: Diagnostics, weights: Array, shares: Array) -> None:
-    report.max_weight = float(np.abs(weights).max())
-    report.negative_weights = float((weights < -1e-9).mean())
-    total = weights * shares
-    report.effective_sample_size = float(total.sum() ** 2 / (total @ total))
+    That is an effective size below 30 and below half the arm, or below a twentieth of the smaller
+    arm. A large pool of controls may well shrink to the size of the treated group.
+    """
+    floor = np.maximum(np.minimum(30, overlap.rows / 2), overlap.rows.min() / 20)
+    return overlap.index[overlap.effective_size < floor].tolist()

@@ -44,8 +44,8 @@ class Strength:
 
     @property
     def statistic(self) -> float:
-        """The smallest of the three statistics."""
-        return float(np.min([self.cragg_donald, self.kleibergen_paap, self.after_curvature]))
+        """The smallest of the statistics that could be computed."""
+        return float(np.nanmin([self.cragg_donald, self.kleibergen_paap, self.after_curvature]))
 
     @property
     def threshold(self) -> float:
@@ -58,13 +58,13 @@ class Strength:
 
     @property
     def weak(self) -> bool:
-        """Whether `statistic` is below `threshold`, or could not be computed."""
-        return not self.statistic >= self.threshold
+        """Whether `statistic` is below `threshold`."""
+        return self.statistic < self.threshold
 
     @property
     def _spurious(self) -> bool:
         """Whether only curvature that the projection missed makes the bridge look strong."""
-        apparent = np.minimum(self.cragg_donald, self.kleibergen_paap)
+        apparent = np.fmin(self.cragg_donald, self.kleibergen_paap)
         return bool(self.weak and apparent >= max(self.threshold, 2 * self.after_curvature))
 
 

@@ -12,7 +12,7 @@ Values on rows are laid out as (variables, rows) throughout the package.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -43,11 +43,10 @@ class Moments(Protocol):
 
 @dataclass(frozen=True)
 class Chunk:
-    """The table on a range of rows. `nudged` is set while a fitted mapping is differentiated."""
+    """The table on a range of rows."""
 
     where: slice
     table: Array
-    nudged: Any = None
 
     def combine(self, coefficients: Array) -> Array:
         """Evaluate linear combinations of the columns, one per column of `coefficients`."""

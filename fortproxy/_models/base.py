@@ -1,75 +1,198 @@
-"""What the three models share: clusters, the covariance, the bootstrap and the warnings."""
+"""What every model shares: its rows, clusters, covariance, bootstrap, warnings and result."""
 
-import copy
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from fortproxy._design import frames
 from fortproxy._design.dataset import Dataset, Request
+from fortproxy._design.groups import Groups
 from fortproxy._design.terms import Term, label_of
-from fortproxy._exceptions import (
-    BalanceWarning,
-    ConvergenceWarning,
-    FortproxyWarning,
-    PositivityWarning,
-    WeakProxyWarning,
-    warn,
-)
 from fortproxy._inference.bootstrap import Bootstrap, Refit, Replicate
 from fortproxy._inference.diagnostics import Diagnostics
+from fortproxy._inference.findings import give_warnings
+from fortproxy._inference.problems import few_clusters
 from fortproxy._inference.wald import sandwich
 from fortproxy._linalg.clusters import Clusters
 from fortproxy._models.options import N_BOOT, FitOptions
-from fortproxy._parallel import one_blas_thread
-from fortproxy._results.record import Description, Record, Rows
-from fortproxy._results.results import Results
-from fortproxy._typing import Array
+from fortproxy._results.base import ModelResults
+from fortproxy._results.record import (
+    BridgeRecord,
+    Deferred,
+    Description,
+    Details,
+    Parameter,
+    Record,
+    Rows,
+)
+from fortproxy._typing import Array, Formula
 
-_FEW_CLUSTERS = 30
-_CATEGORIES: dict[str, type[Warning]] = {
-    "weak": WeakProxyWarning,
-    "balance": BalanceWarning,
-    "separation": PositivityWarning,
-    "projection": ConvergenceWarning,
-    "bootstrap": ConvergenceWarning,
-    "clusters": FortproxyWarning,
-}
-Self = TypeVar("Self", bound="Model")
+Settings = TypeVar("Settings")
+Fitted = TypeVar("Fitted", bound=ModelResults)
 
 
-class Model:
-    """A checked design, ready to fit. Subclasses say how to prepare, solve and refit it."""
+@dataclass(frozen=True)
+class Solution:
+    """What a model's `_solve` gives. The fields are those of `Record`, `Rows` and `Description`.
 
-    _estimators: ClassVar[tuple[str, str, str]]
-    _name: ClassVar[str]
+    `influence` has shape (parameters, rows), or is None if there is no sandwich. `n_coefficients`
+    counts the columns of the outcome's regression, for degrees of freedom. `refit` is called once
+    if there is a bootstrap, and gives the function that each replicate runs. `extra_covariance`
+    is added to the sandwich.
+    """
 
-    def __init__(self, request: Request) -> None:
+    title: str
+    parameters: list[Parameter]
+    headline: int
+    values: Array
+    influence: Array | None
+    n_coefficients: int
+    diagnostics: Diagnostics
+    refit: Callable[[], Refit]
+    settings: Details = field(default_factory=dict)
+    heading: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    details: Details = field(default_factory=dict)
+    row_details: Details = field(default_factory=dict)
+    design: Any = None
+    balancing_weights: Array | None = None
+    outcome_bridge: BridgeRecord | None = None
+    treatment_bridge: BridgeRecord | None = None
+    bridge_terms: Array | None = None
+    bridge_influence: Deferred[Array] | None = None
+    means: Deferred[Details] | None = None
+    extra_covariance: Array | float = 0.0
+
+
+class Model(Generic[Settings, Fitted]):
+    """A checked design, ready to fit.
+
+    A subclass has a frozen dataclass of settings and a class of results. It builds and checks its
+    design in `_prepare`, and estimates in `_solve`.
+    """
+
+    _results: type[Fitted]
+
+    def __init__(self, request: Request, settings: Settings) -> None:
         if not isinstance(request, Request):
             raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
-        self._dataset = Dataset(request)
-        with one_blas_thread():
-            self._prepare()
+        self._settings, self._dataset = settings, Dataset(request)
+        self._prepare()
 
     def _prepare(self) -> None:
         raise NotImplementedError
 
-    def _solve(self, options: FitOptions, clusters: Clusters | None) -> Record:
+    def _solve(self, options: FitOptions, clusters: Clusters | None) -> Solution:
         raise NotImplementedError
 
-    def _refit(self, record: Record) -> Refit:
-        raise NotImplementedError
+    def _parse(self, **arguments: Any) -> FitOptions:
+        """Check the arguments of `fit`."""
+        return FitOptions.parse(**arguments)
 
     def __repr__(self) -> str:
         dataset = self._dataset
-        formula = f"{dataset.outcome.name} ~ {dataset.treatment.name}"
+        formula = f"{dataset.outcome.name} ~ {dataset.treatment_name}"
         return f"<{type(self).__name__} model of {formula} on {dataset.n_rows} rows>"
+
+    def _fit_and_warn(self, options: FitOptions) -> Fitted:
+        results = self._fit(options)
+        give_warnings(results.diagnostics._findings)
+        return results
+
+    def _fit(self, options: FitOptions) -> Fitted:
+        """Fit, and record the warnings without giving them."""
+        dataset = self._dataset
+        if options.groups is None:
+            return self._fit_clustered(options, None)
+        request = dataset.request
+        groups, model = (
+            Groups.read(request.frame, options.groups, dataset.keep, request.subset),
+            self,
+        )
+        if (groups.absent & dataset.keep).any():
+            model = type(self)(request.without_rows("groups", groups.absent), self._settings)
+        return model._fit_clustered(options, groups.clusters(model._dataset.keep))
+
+    def _fit_clustered(self, options: FitOptions, clusters: Clusters | None) -> Fitted:
+        dataset = self._dataset
+        solution = self._solve(options, clusters)
+        diagnostics, bootstrap = solution.diagnostics, None
+        if clusters is not None:
+            treated = dataset.treatment.values if dataset.binary else None
+            findings, check = few_clusters(clusters, treated, dataset.weights, diagnostics)
+            diagnostics = diagnostics._with(findings, [check])
+        if options.cov_type == "bootstrap":
+            replicate = Replicate.of(solution.refit(), dataset.n_rows, clusters, options.entropy)
+            bootstrap = Bootstrap.run(
+                replicate, options.n_boot, options.trim, options.n_jobs, options.progress
+            )
+            diagnostics = diagnostics._with(bootstrap.findings())
+        record = self._record(
+            options, clusters, replace(solution, diagnostics=diagnostics), bootstrap
+        )
+        return self._results(record, self)
+
+    def _record(
+        self,
+        options: FitOptions,
+        clusters: Clusters | None,
+        solution: Solution,
+        bootstrap: Bootstrap | None,
+    ) -> Record:
+        dataset, influence = self._dataset, solution.influence
+        description = Description(
+            model=next(c.__name__ for c in type(self).__mro__ if "fortproxy." in c.__module__),
+            title=solution.title,
+            outcome=dataset.outcome.name,
+            treatment=dataset.treatment_name,
+            treated=str(dataset.coding.treated) if dataset.binary else None,
+            roles=dict(list(dataset.roles.items())[2:]),
+            nobs=dataset.n_rows,
+            n_treated=int(dataset.treatment.values.sum()) if dataset.binary else None,
+            n_dropped=dataset.n_dropped,
+            weighted=dataset.request.weights is not None,
+            cov_type=options.cov_type,
+            n_clusters=() if clusters is None else clusters.counts,
+            settings=solution.settings,
+            heading=solution.heading,
+        )
+        rows = Rows(
+            dataset.request.frame,
+            dataset.keep,
+            list(dataset.data),
+            clusters,
+            influence,
+            solution.balancing_weights,
+            solution.design,
+            solution.bridge_terms,
+            solution.bridge_influence,
+            solution.row_details,
+        )
+        unknown = np.full((len(solution.values),) * 2, np.nan)
+        covariance = unknown if influence is None else sandwich(influence, clusters)
+        return Record(
+            description,
+            solution.parameters,
+            solution.headline,
+            solution.values,
+            covariance + solution.extra_covariance,
+            solution.diagnostics,
+            rows,
+            [*dataset.notes, *solution.notes],
+            bootstrap,
+            solution.outcome_bridge,
+            solution.treatment_bridge,
+            means=solution.means,
+            details=solution.details,
+        )
+
+
+class SingleFitModel(Model[Settings, Fitted]):
+    """A model with one estimator, whose estimates may be the coefficients of several terms."""
 
     def fit(
         self,
-        estimators: Sequence[str] | str | None = None,
         cov_type: str = "sandwich",
         groups: Any = None,
         n_boot: int = N_BOOT,
@@ -79,139 +202,37 @@ class Model:
         progress: bool | None = None,
         *,
         cov_kwds: Mapping[str, Any] | None = None,
-    ) -> Results:
-        """Estimate the average treatment effect.
+        small_sample: bool = False,
+    ) -> Fitted:
+        """Estimate the model.
 
         Parameters
         ----------
-        estimators : str or list of str, optional
-            Which of the model's three estimators to compute; by default all. Only the working
-            models that they need are fitted.
-        cov_type : {"sandwich", "cluster", "bootstrap"}
-            How to compute standard errors. "HC0" is another name for "sandwich".
-        groups : str, Series or array, optional
-            Each row's cluster, which makes the sandwich or the bootstrap clustered. Rows with no
-            cluster count as missing.
-        n_boot : int
-            The number of bootstrap replicates. Each refits every working model.
-        seed : int, SeedSequence or Generator, optional
-            Fixes the bootstrap draws, whatever `n_jobs` is.
-        trim : float
-            The share of draws, those furthest from their median, left out of each bootstrap
-            standard error. The paper uses 0.01.
-        n_jobs : int
-            joblib workers for the bootstrap; -1 for all cores, or all of a Dask cluster.
-        progress : bool, optional
-            Show a progress bar; by default after two seconds, in a terminal or a notebook.
-        cov_kwds : dict, optional
-            statsmodels' way to give clusters: ``{"groups": ...}``.
+        cov_type, groups, n_boot, seed, trim, n_jobs, progress, cov_kwds, small_sample
+            As for `FortifiedProximal.fit`.
 
         Returns
         -------
-        Results
+        ModelResults
 
         Raises
         ------
         EstimationError
-            If a working model has no usable solution.
-
-        Warns
-        -----
-        WeakProxyWarning
-            If a bridge is weakly identified.
+            If the equations have no usable solution.
         """
-        results = self._fit(
+        return self._fit_and_warn(
             FitOptions.parse(
-                self._estimators,
-                *(estimators, cov_type, groups, n_boot, seed, trim, n_jobs, progress, cov_kwds),
+                cov_type, groups, n_boot, seed, trim, n_jobs, progress, cov_kwds, small_sample
             )
         )
-        give_alerts(results._record.alerts)
-        return results
-
-    def _rebuilt(self: Self, request: Request, **changes: Any) -> Self:
-        """The same model on another request, or with other private settings."""
-        model = copy.copy(self)
-        vars(model).update(changes)
-        Model.__init__(model, request)
-        return model
-
-    def _fit(self, options: FitOptions) -> Results:
-        """Fit, and record the warnings without giving them."""
-        dataset, clusters = self._dataset, None
-        if options.groups is not None:
-            labels = frames.aligned(dataset.request.frame, options.groups, "groups", dataset.keep)
-            absent = labels.isna().to_numpy()
-            if (absent & dataset.keep).any():
-                request = dataset.request.without_rows("groups", absent)
-                return self._rebuilt(request)._fit(replace(options, groups=labels.to_numpy()))
-            clusters = Clusters((frames.cluster_codes(labels[dataset.keep]),))
-        with one_blas_thread():
-            record = self._solve(options, clusters)
-        n_clusters = record.description.n_clusters
-        if n_clusters and n_clusters < _FEW_CLUSTERS:
-            record.alerts["clusters"] = (
-                f"With only {n_clusters} clusters, clustered standard errors tend to be too small."
-            )
-        if options.cov_type == "bootstrap":
-            with one_blas_thread():
-                refit = self._refit(record)
-            codes = None if clusters is None else clusters.codes[0]
-            replicate = Replicate(refit, n_clusters or dataset.n_rows, codes, options.entropy)
-            record.bootstrap = Bootstrap.run(
-                replicate, options.n_boot, options.trim, options.n_jobs, options.progress
-            )
-            if failures := record.bootstrap.failures:
-                record.alerts["bootstrap"] = (
-                    f"{sum(failures.values())} of {options.n_boot} bootstrap replicates failed and "
-                    f"are left out, most often with: {next(iter(failures))}"
-                )
-        return Results(record, self)
-
-    def _record(
-        self,
-        options: FitOptions,
-        values: Array,
-        influence: Array | None,
-        clusters: Clusters | None,
-        diagnostics: Diagnostics,
-        settings: dict[str, Any],
-    ) -> Record:
-        """The part of a result that does not depend on the kind of model."""
-        dataset = self._dataset
-        description = Description(
-            model=self._name,
-            outcome=dataset.outcome.name,
-            treatment=dataset.treatment.name
-            if dataset.coding.factor.is_column
-            else dataset.coding.factor.text,
-            treated=str(dataset.coding.treated),
-            roles=dict(list(dataset.roles.items())[2:]),
-            nobs=dataset.n_rows,
-            n_treated=int(dataset.treatment.values.sum()),
-            n_dropped=len(dataset.keep) - dataset.n_rows,
-            weighted=dataset.request.weights is not None,
-            cov_type=options.cov_type,
-            n_clusters=None if clusters is None else clusters.count,
-            settings=settings,
-        )
-        unknown = np.full((len(values),) * 2, np.nan)
-        return Record(
-            description,
-            options.kinds,
-            options.names,
-            values,
-            unknown if influence is None else sandwich(influence, clusters),
-            diagnostics,
-            Rows(dataset.request.frame, dataset.keep, list(dataset.data), clusters, influence),
-            list(dataset.notes),
-        )
 
 
-def give_alerts(alerts: dict[str, str]) -> None:
-    """Warn of each, in its own category."""
-    for kind, message in alerts.items():
-        warn(message, _CATEGORIES[kind])
+def proxy_roles(
+    outcome_proxies: Formula, treatment_proxies: Formula, covariates: Formula | None
+) -> dict[str, Formula | None]:
+    """The roles of any proximal model, under the names of their arguments."""
+    proxies = {"outcome_proxies": outcome_proxies, "treatment_proxies": treatment_proxies}
+    return {**proxies, "covariates": covariates}
 
 
 def dropped_note(what: str, terms: list[Term], positions: Any) -> list[str]:

@@ -1,6 +1,8 @@
 """The benchmark that assumes no hidden confounding."""
 
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 from statsmodels.genmod import families
@@ -8,20 +10,34 @@ from statsmodels.genmod import families
 from fortproxy._design.adjustment import AdjustmentDesign
 from fortproxy._design.dataset import Request
 from fortproxy._design.factors import caller_namespace
-from fortproxy._equations.doubly_robust import AdjustmentSystem
-from fortproxy._equations.glm import GLMScores
-from fortproxy._equations.proximal import OUTCOME, estimates
-from fortproxy._equations.stack import Stack
-from fortproxy._inference.bootstrap import Refit, RefitAdjustment
-from fortproxy._inference.diagnostics import Diagnostics, diagnose_adjustment
+from fortproxy._equations.doubly_robust import AdjustmentSystem, Regressions
+from fortproxy._equations.estimators import (
+    OUTCOME,
+    OUTCOME_MODEL,
+    ROBUST,
+    WEIGHTED,
+    WEIGHTS,
+    needed_by,
+    solve,
+)
+from fortproxy._inference.diagnose import diagnose_adjustment
 from fortproxy._linalg.clusters import Clusters
-from fortproxy._models.base import Model, dropped_note
+from fortproxy._linalg.span import Span
+from fortproxy._models.base import Solution, dropped_note
+from fortproxy._models.effects import EffectModel
 from fortproxy._models.options import FitOptions
-from fortproxy._results.record import Record
+from fortproxy._models.refits import RefitAdjustment
 from fortproxy._typing import Formula
 
 
-class DoublyRobust(Model):
+@dataclass(frozen=True)
+class AdjustmentSettings:
+    """`family` is statsmodels' family of the outcome regression."""
+
+    family: Any
+
+
+class DoublyRobust(EffectModel[AdjustmentSettings]):
     """Adjustment for measured covariates alone, with statsmodels GLMs.
 
     The estimators are outcome regression (`OR`), inverse probability weighting with weights that
@@ -29,12 +45,11 @@ class DoublyRobust(Model):
     with `from_formula`.
     """
 
-    _estimators = ("OR", "IPW", "DR")
-    _name = "DoublyRobust"
-
-    def __init__(self, request: Request, family: Any = None) -> None:
-        self._family = families.Gaussian() if family is None else family
-        super().__init__(request)
+    _estimators: ClassVar = {
+        "OR": (OUTCOME, "outcome regression"),
+        "IPW": (WEIGHTED, "inverse probability weighting"),
+        "DR": (ROBUST, "doubly robust"),
+    }
 
     @classmethod
     def from_formula(
@@ -49,12 +64,13 @@ class DoublyRobust(Model):
         outcome_model: Formula | None = None,
         propensity_model: Formula | None = None,
         family: Any = None,
+        subset: Any = None,
     ) -> "DoublyRobust":
         """Check the data and the formulas, and build a model.
 
         Parameters
         ----------
-        formula, data, covariates, treated, weights, missing
+        formula, data, covariates, treated, weights, missing, subset
             As for `FortifiedProximal.from_formula`.
         outcome_model : str or list of str, optional
             The terms of the outcome regression; by default the treatment and the covariates.
@@ -74,43 +90,49 @@ class DoublyRobust(Model):
             )
         working = {"outcome_model": outcome_model, "propensity_model": propensity_model}
         roles, namespace = {"covariates": covariates}, caller_namespace(1)
-        request = Request.parse(formula, data, roles, working, namespace, treated, weights, missing)
-        return cls(request, family)
+        request = Request.parse(
+            formula, data, roles, working, namespace, treated, weights, missing, subset=subset
+        )
+        return cls(request, AdjustmentSettings(family or families.Gaussian()))
 
     def _prepare(self) -> None:
-        self._design = AdjustmentDesign.build(self._dataset)
+        self._design, family = AdjustmentDesign.build(self._dataset), self._settings.family
         outcome = self._design.outcome
-        unbounded = isinstance(self._family, families.Gaussian)
-        top = 1 if isinstance(self._family, families.Binomial) else np.inf
+        unbounded = isinstance(family, families.Gaussian)
+        top = 1 if isinstance(family, families.Binomial) else np.inf
         if not unbounded and not 0 <= outcome.values.min() <= outcome.values.max() <= top:
             raise ValueError(
                 f"The outcome {outcome.name!r} must lie from 0 to {top} under the "
-                f"{type(self._family).__name__} family."
+                f"{type(family).__name__} family."
             )
-        self._system = AdjustmentSystem(self._design, self._family, slice(None))
+        self._regressions = Regressions(self._design, family)
 
-    def _solve(self, options: FitOptions, clusters: Clusters | None) -> Record:
-        system, weighted = self._system, options.kinds != [OUTCOME]
-        blocks = system.blocks(options.kinds)
-        record = self._record(
-            options,
-            estimates(blocks, options.kinds),
-            Stack(system.sample, blocks).influence_of(options.kinds),
-            clusters,
-            diagnose_adjustment(system) if weighted else Diagnostics(),
-            {"family": type(self._family).__name__},
+    def _solve(self, options: FitOptions, clusters: Clusters | None) -> Solution:
+        design, family, models = self._design, self._settings.family, self._regressions
+        system = AdjustmentSystem(models, options.estimand)
+        estimators, parameters = self._chosen(options)
+        blocks, values = solve(system, estimators)
+        needed, notes = needed_by(estimators), []
+        if OUTCOME_MODEL in needed:
+            dropped = models.regression.span.dropped
+            notes += dropped_note("the outcome model", design.outcome_model, dropped)
+        if WEIGHTS in needed:
+            dropped = models.propensity.span.dropped
+            notes += dropped_note("the propensity model", design.propensity_model, dropped)
+        return Solution(
+            title=f"Doubly robust estimates of the {options.estimand.title}",
+            parameters=parameters,
+            headline=len(parameters) - 1,
+            values=values,
+            influence=system.stack.influence_of(blocks),
+            n_coefficients=Span(
+                models.sample, models.table.positions(design.outcome_model), 0
+            ).rank,
+            diagnostics=diagnose_adjustment(system, estimators),
+            refit=partial(RefitAdjustment, design, family, options.estimand, estimators),
+            settings={"estimand": options.estimand.name, "family": type(family).__name__},
+            notes=notes,
+            design=design,
+            balancing_weights=system.weights if WEIGHTS in needed else None,
+            means=self._means(system, estimators[-1], clusters),
         )
-        assert record.rows is not None
-        record.rows.balancing_weights = np.abs(system.signed) if weighted else None
-        for model in (block for block in blocks if isinstance(block, GLMScores)):
-            terms = getattr(self._design, model.name.replace(" ", "_"))
-            record.notes += dropped_note(f"the {model.name}", terms, model.span.dropped)
-            if count := int(model.certain.sum()):
-                record.alerts["separation"] = (
-                    f"Separation in the {model.name}: {count} row(s) have a fitted probability of "
-                    "0 or 1. Merge rare levels, or drop those rows. No weight was clipped."
-                )
-        return record
-
-    def _refit(self, record: Record) -> Refit:
-        return RefitAdjustment(self._design, self._family, record.kinds)

@@ -56,7 +56,7 @@ def design_notes(system: System, dataset: Dataset) -> list[str]:
     notes += dropped_note("the instruments", design.instruments, system.instruments.dropped)
     kept = [design.instruments[position] for position in system.instruments.kept]
     if "instruments" in dataset.request.working and (
-        doubtful := [label_of(term) for term in kept if design.is_absorbed(term)]
+        doubtful := [label_of(term) for term in kept if design.is_removed(term)]
     ):
         notes.append(
             f"The instruments {', '.join(doubtful[:8])} use at most K - gamma candidates, so they "

@@ -1,11 +1,11 @@
 """The arguments of `fit`, checked before any work starts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from fortproxy._equations.proximal import KINDS
+from fortproxy._design.estimands import ATE, Estimand
 from fortproxy._exceptions import warn, whole_number
 from fortproxy._parallel import check_n_jobs, entropy_of
 
@@ -20,10 +20,8 @@ _COV_TYPES = {
 
 @dataclass(frozen=True)
 class FitOptions:
-    """`kinds` are the blocks of the estimators that `names` asks for."""
+    """`estimators` and `estimand` are for the models that have several of each."""
 
-    kinds: list[str]
-    names: list[str]
     cov_type: str
     groups: Any
     n_boot: int
@@ -31,27 +29,24 @@ class FitOptions:
     trim: float
     n_jobs: int
     progress: bool | None
+    small_sample: bool
+    estimators: tuple[str, ...] = ()
+    estimand: Estimand = ATE
 
     @classmethod
     def parse(
         cls,
-        known: Sequence[str],
-        estimators: Sequence[str] | str | None,
-        cov_type: str,
-        groups: Any,
-        n_boot: int,
-        seed: Any,
-        trim: float,
-        n_jobs: int,
-        progress: bool | None,
-        cov_kwds: Mapping[str, Any] | None,
+        cov_type: str = "sandwich",
+        groups: Any = None,
+        n_boot: int = N_BOOT,
+        seed: Any = None,
+        trim: float = 0.0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        small_sample: bool = False,
     ) -> "FitOptions":
-        """Check the arguments of a model whose estimators are `known`."""
-        if estimators is None:
-            estimators = known
-        wanted = [estimators] if isinstance(estimators, str) else list(estimators)
-        if not wanted or not set(wanted) <= set(known):
-            raise ValueError(f"estimators must be among {list(known)}; got {estimators!r}.")
+        """Check the arguments that every model takes."""
         kind = _COV_TYPES.get(str(cov_type).lower())
         if kind is None:
             raise ValueError(
@@ -67,10 +62,12 @@ class FitOptions:
             raise ValueError(f"trim must be a share from 0 to below 0.5; got {trim!r}.")
         if kind != "bootstrap" and (trim or n_boot != N_BOOT):
             warn("n_boot and trim take effect only with cov_type='bootstrap'.")
+        if small_sample not in (True, False):
+            raise ValueError(f"small_sample must be True or False; got {small_sample!r}.")
+        if small_sample and kind == "bootstrap":
+            raise ValueError("small_sample corrects the sandwich; leave it out of a bootstrap fit.")
         check_n_jobs(n_jobs)
         return cls(
-            [block for block, name in zip(KINDS, known, strict=True) if name in wanted],
-            [name for name in known if name in wanted],
             "cluster" if kind == "sandwich" and groups is not None else kind,
             groups,
             whole_number(n_boot, "n_boot", 2),
@@ -78,4 +75,5 @@ class FitOptions:
             float(trim),
             n_jobs,
             progress,
+            bool(small_sample),
         )

@@ -15,7 +15,7 @@ class BridgeResults(Estimates):
     """A bridge's coefficients in the units of the data, with sandwich standard errors.
 
     In the terms' names, ``center(z)`` is z minus its mean in the fitted rows, and ``sign(a)`` is
-    2A - 1. Under the `Alternating` projection the standard errors are NaN.
+    2A - 1. Under a projection with no sandwich, the standard errors are NaN.
     """
 
     def __init__(self, record: BridgeRecord, notes: list[str]) -> None:
@@ -25,26 +25,45 @@ class BridgeResults(Estimates):
     def _covariance(self) -> Array:
         return self._record.covariance.get()
 
-    def predict(self, data: Any) -> pd.Series:
-        """Evaluate the bridge: h(W, A, X), without the residual function, or q(Z, A, X).
+    def predict(self, data: Any, *, residual: bool = False) -> pd.Series:
+        """Evaluate the outcome bridge h(W, A, X), or the treatment bridge q(Z, A, X).
+
+        By itself h has no intercept and no covariate effects, so only its differences mean
+        anything. For values on the scale of the outcome, pass ``residual=True``.
 
         Under the linear link q includes what the projection subtracts, so on the fitted rows it
-        equals `Results.balancing_weights`. Under an exponential link it is 1 + exp(index).
+        equals `Results.balancing_weights`. Under an exponential link it does not.
 
         Parameters
         ----------
         data : DataFrame or dict
             The columns that the bridge uses, with the treatment under its original labels.
+        residual : bool
+            Add the residual function l(Z, X) to h. That is the part of the outcome due to the
+            covariates and the invalid candidates, and h + l has the outcome's mean.
 
         Returns
         -------
         Series
             On the index of `data`; NaN where a value that the bridge needs is missing.
         """
-        if self._record.predictor is None:
+        record, namespace = self._record, caller_namespace(1)
+        if record.predictor is None:
             raise ValueError(
                 "Under this projection the linear treatment bridge is defined on the fitted rows "
                 "only. Read it from results.balancing_weights."
             )
-        index = self._record.predictor(data, caller_namespace(1))
-        return 1 + np.exp(index) if self._record.form == "exp" else index
+        index = record.predictor(data, namespace)
+        if residual:
+            if record.residual is None:
+                raise ValueError(
+                    "Only an outcome bridge has a residual function, and none is kept by a "
+                    "projection with a learner, or in a result saved by fortproxy 0.1."
+                )
+            return index + record.residual(data, namespace)
+        if record.form == "linear":
+            return index
+        base, scale = (
+            1 if each is None else each(data, namespace) for each in (record.base, record.scale)
+        )
+        return base + scale * np.exp(index)

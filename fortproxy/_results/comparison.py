@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from fortproxy._exceptions import check_alpha, whole_number
-from fortproxy._results.results import Results
+from fortproxy._results.base import ModelResults as Results
 from fortproxy._results.summary import describe_covariance
 from fortproxy._results.tables import Number, Panel, Table, number
 
@@ -140,9 +140,9 @@ def warning_notes(fits: dict[str, Results]) -> list[str]:
     weak = [label for label, fit in fits.items() if fit.diagnostics.weak]
     others: dict[str, list[str]] = {}
     for label, fit in fits.items():
-        for kind, alert in fit._record.alerts.items():
-            if kind != "weak":
-                others.setdefault(alert, []).append(label)
+        for finding in fit.diagnostics._findings:
+            if finding.kind != "weak":
+                others.setdefault(finding.note, []).append(label)
     notes = [_WEAK_NOTE.format("; ".join(weak))] if weak else []
     return notes + [f"{'; '.join(labels)}: {alert}" for alert, labels in others.items()]
 

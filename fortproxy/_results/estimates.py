@@ -20,6 +20,8 @@ class Estimates:
     Subgroup effects and the bridges' coefficients come in this form, and `Results` extends it.
     """
 
+    _df: float | None = None
+
     def __init__(
         self, title: str, names: list[str], values: Array, covariance: Array, notes: list[str]
     ) -> None:

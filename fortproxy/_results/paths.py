@@ -8,7 +8,7 @@ import pandas as pd
 
 from fortproxy._inference.wald import ChiSquareTest, sandwich, wald_test
 from fortproxy._results import comparison, plots
-from fortproxy._results.results import Results
+from fortproxy._results.base import ModelResults as Results
 from fortproxy._results.tables import Number, Panel, Table, number
 
 if TYPE_CHECKING:
@@ -100,10 +100,10 @@ class SensitivityPath:
         label = self._name.replace("_", " ")
         steps = {str(step): fit for step, fit in self.results.items()}
         below = comparison.named_fits(others) if others else {}
-        columns = dict(zip(self._first._record.kinds, self._first.params.index, strict=True))
+        columns = {each.kind: each.name for each in self._first._record.parameters}
         rows = []
         for heading, fit in [*steps.items(), *below.items()]:
-            names = dict(zip(fit._record.kinds, fit.params.index, strict=True))
+            names = {each.kind: each.name for each in fit._record.parameters}
             cells = [
                 Number(
                     f"{number(fit.params[names[kind]], digits)} "

@@ -1,58 +1,88 @@
-"""Everything that a result holds, as plain data. These fields are what `storage` saves."""
+"""Everything that a result holds. It is whole when made, and `storage` can save all of it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
-from fortproxy._design import frames
+from fortproxy._design.adjustment import AdjustmentDesign
 from fortproxy._design.prediction import Predictor
 from fortproxy._design.proximal import ProximalDesign
 from fortproxy._inference.bootstrap import Bootstrap
 from fortproxy._inference.diagnostics import Diagnostics
 from fortproxy._linalg.clusters import Clusters
+from fortproxy._results.sets import ConfidenceSet
 from fortproxy._typing import Array
+
+Value = TypeVar("Value")
+Details = dict[str, Any]
+"""Plain data that one kind of model keeps: None, booleans, numbers, text, arrays and frames, and
+lists and dicts of those. A file holds any such value, under the keys that the docs list."""
 
 
 @dataclass
-class Deferred:
-    """An array that is costly and seldom wanted. It is computed on first use, or when saved."""
+class Deferred(Generic[Value]):
+    """A value that is costly and seldom wanted. It is computed on first use, or when saved."""
 
-    source: Callable[[], Array] | Array
+    source: Callable[[], Value] | Value
 
-    def get(self) -> Array:
-        """The array."""
+    def get(self) -> Value:
+        """The value."""
         if callable(self.source):
             self.source = self.source()
         return self.source
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"source": self.get()}
 
-
-@dataclass
+@dataclass(frozen=True)
 class Description:
-    """What was fitted, and to which rows."""
+    """What was fitted, and to which rows.
+
+    `model` is the name of the model's class, and `title` heads its summary. Of `settings`, tables
+    know "estimand", "K", "gamma", "link", "projection" and "family"; `heading` holds any further
+    lines for the summary. `treated` and `n_treated` are None unless the treatment is binary.
+    `n_clusters` has a count for each dimension. With `df_resid`, tests use the t distribution.
+    """
 
     model: str
+    title: str
     outcome: str
     treatment: str
-    treated: str
+    treated: str | None
     roles: dict[str, list[str]]
     nobs: int
-    n_treated: int
+    n_treated: int | None
     n_dropped: int
     weighted: bool
     cov_type: str
-    n_clusters: int | None
-    settings: dict[str, Any] = field(default_factory=dict)
+    n_clusters: tuple[int, ...]
+    settings: Details = field(default_factory=dict)
+    heading: dict[str, str] = field(default_factory=dict)
+    df_resid: float | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
+class Parameter:
+    """One named estimate.
+
+    `title` spells the name out. `kind` lines up the like estimators of different models, and is
+    empty for a coefficient. Tables of several fits show only those that are `effect`s of the
+    treatment. `ratio`, such as "rate ratio", says what its exponential is, if it is a logarithm.
+    """
+
+    name: str
+    title: str = ""
+    kind: str = ""
+    effect: bool = True
+    ratio: str | None = None
+
+
+@dataclass(frozen=True)
 class BridgeRecord:
-    """A bridge's coefficients. `form` says how its value follows from `predictor`'s index.
+    """A bridge's coefficients, and how to evaluate it.
 
+    Its value is `predictor`'s index if `form` is "linear", and base + scale * exp(index) if it is
+    "exp"; `base` and `scale` are 1 unless given. `residual` is the outcome bridge's l.
     `interacting` lists the terms that hold the treatment, and `extrapolates` says whether some of
     those were lost to a covariate value seen in one arm only.
     """
@@ -60,18 +90,22 @@ class BridgeRecord:
     title: str
     names: list[str]
     values: Array
-    covariance: Deferred
+    covariance: Deferred[Array]
     form: str
     predictor: Predictor | None
     interacting: list[int]
     extrapolates: bool = False
+    base: Predictor | None = None
+    scale: Predictor | None = None
+    residual: Predictor | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
 class Rows:
     """The part of a result that holds rows of the user's data, or values for each row.
 
     `frame` is the data as given, `keep` its rows in use, and `variables` its columns in use.
+    `bridge_terms` are the positions of the terms that the outcome bridge kept.
     """
 
     frame: pd.DataFrame
@@ -80,29 +114,37 @@ class Rows:
     clusters: Clusters | None
     influence: Array | None
     balancing_weights: Array | None = None
-    design: ProximalDesign | None = None
+    design: ProximalDesign | AdjustmentDesign | None = None
     bridge_terms: Array | None = None
-    bridge_influence: Deferred | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        columns = {name: frames.plain(self.frame[name], name) for name in self.variables}
-        frame = pd.DataFrame(columns).set_axis(self.frame.index)
-        return {**vars(self), "frame": frame, "clusters": self.clusters and self.clusters.codes[0]}
+    bridge_influence: Deferred[Array] | None = None
+    details: Details = field(default_factory=dict)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Record:
-    """A whole result. `alerts` are the warnings that the fit gave, which every table repeats."""
+    """A whole result.
+
+    `values` and `sandwich` follow `parameters`, and `headline` is the position of the one to
+    report. `sets` are the confidence sets that were computed before it was saved. `means` gives
+    each arm's mean outcome as "values", "covariance" and "binary", or a "refusal".
+    """
 
     description: Description
-    kinds: list[str]
-    names: list[str]
+    parameters: list[Parameter]
+    headline: int
     values: Array
     sandwich: Array
     diagnostics: Diagnostics
     rows: Rows | None
     notes: list[str]
-    alerts: dict[str, str] = field(default_factory=dict)
     bootstrap: Bootstrap | None = None
     outcome_bridge: BridgeRecord | None = None
     treatment_bridge: BridgeRecord | None = None
+    sets: tuple[ConfidenceSet, ...] = ()
+    means: Deferred[Details] | None = None
+    details: Details = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the estimates."""
+        return [parameter.name for parameter in self.parameters]

@@ -1,6 +1,7 @@
 """Confidence sets, which need not be intervals."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -37,12 +38,28 @@ class ConfidenceSet:
         Disjoint and in order. The list may be empty, and its outer ends infinite.
     alpha : float
         One minus the confidence level.
+    method : str
+        How it was made.
+    notes : list of str
+        What a reader must know of this set, beyond its shape. They name no function.
+    estimate : float or None
+        Where most candidates are valid, the estimate from those that fit the data best.
+    valid : list of str
+        Those candidates.
     """
 
-    _name = "Anderson-Rubin"
-
-    def __init__(self, intervals: list[tuple[float, float]], alpha: float) -> None:
-        self.intervals, self.alpha = intervals, alpha
+    def __init__(
+        self,
+        intervals: list[tuple[float, float]],
+        alpha: float,
+        method: str = "Anderson-Rubin",
+        notes: Sequence[str] = (),
+        estimate: float | None = None,
+        valid: Sequence[str] = (),
+    ) -> None:
+        self.intervals = [(float(low), float(high)) for low, high in intervals]
+        self.alpha, self.method, self.notes = alpha, method, list(notes)
+        self.estimate, self.valid = estimate, list(valid)
 
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)
@@ -61,8 +78,12 @@ class ConfidenceSet:
 
     def _sentences(self) -> list[str]:
         level = f"{100 * (1 - self.alpha):g}%"
-        first = f"{level} {self._name} confidence set: {_describe(self.intervals, '.4g')}"
-        return [sentence for sentence in (first, _MEANINGS[self.kind]) if sentence]
+        first = f"{level} {self.method} confidence set: {_describe(self.intervals, '.4g')}"
+        return [first, *self._explanation()]
+
+    def _explanation(self) -> list[str]:
+        """What its shape means, and its notes."""
+        return [sentence for sentence in (_MEANINGS[self.kind], *self.notes) if sentence]
 
     def __repr__(self) -> str:
         return "\n".join(self._sentences())
@@ -80,12 +101,10 @@ class UnionConfidenceSet(ConfidenceSet):
         `candidates` as a tuple.
     """
 
-    _name = "union"
-
     def __init__(
         self, intervals: list[tuple[float, float]], alpha: float, subsets: pd.DataFrame
     ) -> None:
-        super().__init__(intervals, alpha)
+        super().__init__(intervals, alpha, "union")
         self.subsets = subsets
 
     @property

@@ -7,6 +7,7 @@ and a dict of plain fields. So classes may move, and pandas may change, without 
 A change of fields needs a new `FORMAT_VERSION`, and an entry in `_MIGRATIONS` for the old one.
 """
 
+import dataclasses
 import hashlib
 import io
 import pickle
@@ -16,6 +17,7 @@ from typing import Any
 
 import pandas as pd
 
+from fortproxy._design import frames
 from fortproxy._design.dataset import TreatmentCoding
 from fortproxy._design.factors import Factor, Reference
 from fortproxy._design.prediction import Predictor
@@ -23,12 +25,13 @@ from fortproxy._design.proximal import ProximalDesign
 from fortproxy._design.terms import Atom, Recipe
 from fortproxy._inference.bootstrap import Bootstrap
 from fortproxy._inference.diagnostics import Diagnostics
+from fortproxy._inference.problems import finding
 from fortproxy._inference.strength import Strength
 from fortproxy._inference.wald import ChiSquareTest
 from fortproxy._linalg.clusters import Clusters
-from fortproxy._results.record import BridgeRecord, Deferred, Description, Record, Rows
+from fortproxy._results.record import BridgeRecord, Deferred, Description, Parameter, Record, Rows
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"FORTPROXY\n"
 _HEADER = struct.Struct(f">{len(_MAGIC)}sHQ32s")
 _CLASSES: dict[str, type] = {
@@ -50,8 +53,48 @@ _CLASSES: dict[str, type] = {
     "test": ChiSquareTest,
 }
 _TAGS = {cls: tag for tag, cls in _CLASSES.items()}
-_MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {}
-"""For each old version, a function that takes a tag's fields to the next version's."""
+_KINDS_IN_VERSION_1 = {
+    "separation": "overlap",
+    "projection": "convergence",
+    "bootstrap": "convergence",
+}
+_MODELS = {
+    "FortifiedProximal": "Fortified proximal",
+    "Proximal": "Proximal",
+    "DoublyRobust": "Doubly robust",
+}
+
+
+def _from_version_1(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
+    if tag == "rows" and fields["clusters"] is not None:
+        fields["clusters"] = Clusters((fields["clusters"],))
+    if tag == "description":
+        fields["title"] = f"{_MODELS[fields['model']]} estimates of the average treatment effect"
+        fields["n_clusters"] = (fields["n_clusters"],) if fields["n_clusters"] else ()
+        fields["settings"]["estimand"] = "ATE"
+    if tag == "record":
+        named = zip(fields.pop("names"), fields.pop("kinds"), strict=True)
+        fields["parameters"] = [Parameter(name, "", kind) for name, kind in named]
+        fields["headline"] = len(fields["parameters"]) - 1
+        fields["diagnostics"] = fields["diagnostics"]._with(
+            finding(_KINDS_IN_VERSION_1.get(kind, kind), text)
+            for kind, text in fields.pop("alerts").items()
+        )
+    return fields
+
+
+def _fields(obj: Any) -> dict[str, Any]:
+    if isinstance(obj, Deferred):
+        return {"source": obj.get()}
+    if isinstance(obj, Rows):
+        columns = {name: frames.plain(obj.frame[name], name) for name in obj.variables}
+        return {**vars(obj), "frame": pd.DataFrame(columns).set_axis(obj.frame.index)}
+    if "__getstate__" in vars(type(obj)):
+        return obj.__getstate__()
+    return {each.name: getattr(obj, each.name) for each in dataclasses.fields(obj)}
+
+
+_MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {1: _from_version_1}
 
 
 def _restore(tag: str, fields: dict[str, Any]) -> Any:
@@ -63,16 +106,13 @@ def _restore(tag: str, fields: dict[str, Any]) -> Any:
         levels = [pd.Index(values, tupleize_cols=False) for values in fields["levels"]]
         index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
         return index.set_names(fields["names"])
-    if tag == "rows" and fields["clusters"] is not None:
-        fields["clusters"] = Clusters((fields["clusters"],))
     return _CLASSES[tag](**fields)
 
 
 class _Writer(pickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
         if type(obj) in _TAGS:
-            fields = obj.__getstate__() if "__getstate__" in vars(type(obj)) else vars(obj)
-            return _restore, (_TAGS[type(obj)], fields)
+            return _restore, (_TAGS[type(obj)], _fields(obj))
         if isinstance(obj, pd.DataFrame):
             columns = {
                 name: column.array if column.dtype == "category" else column.to_numpy()
@@ -110,7 +150,7 @@ def encode(record: Record) -> bytes:
     return _HEADER.pack(_MAGIC, FORMAT_VERSION, len(payload), digest) + payload
 
 
-def decode(content: bytes, source: str) -> Record:
+def decode(content: bytes, source: str, trust: bool = False) -> Record:
     """The record in a file's bytes. Nothing is unpickled unless the header and checksum fit."""
     if not content:
         raise ValueError(f"{source} is empty or truncated. Save or copy the result again.")

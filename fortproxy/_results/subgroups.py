@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fortproxy._design import frames
+from fortproxy._design.proximal import ProximalDesign
 from fortproxy._design.terms import matrix_of, variables_of
 from fortproxy._exceptions import warn
 from fortproxy._inference.wald import sandwich
@@ -28,7 +29,7 @@ def check_estimable(bridge: BridgeRecord) -> None:
 def subgroup_effects(rows: Rows, bridge: BridgeRecord, by: Any, notes: list[str]) -> Estimates:
     """The mean of h(W, 1, X) - h(W, 0, X) in each group, with the noise of both h and the mean."""
     design = rows.design
-    assert design is not None and rows.bridge_terms is not None
+    assert isinstance(design, ProximalDesign) and rows.bridge_terms is not None
     if rows.bridge_influence is None:
         raise ValueError("Subgroup effects need the sandwich, which this projection lacks.")
     check_estimable(bridge)

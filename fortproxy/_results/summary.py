@@ -1,16 +1,23 @@
-"""The heading of a fit's summary."""
+"""A fit's summary."""
 
 import textwrap
+from typing import TYPE_CHECKING
 
 from fortproxy._results.record import Record
-from fortproxy._results.tables import Panel
+from fortproxy._results.tables import Panel, Table
 
-TITLES = {
-    "FortifiedProximal": "Fortified proximal estimates of the average treatment effect",
-    "Proximal": "Proximal estimates of the average treatment effect",
-    "DoublyRobust": "Doubly robust estimates of the average treatment effect",
-}
+if TYPE_CHECKING:
+    from fortproxy._results.base import ModelResults
+
 _VALUE_WIDTH = 58
+
+
+def summarise(result: "ModelResults", alpha: float) -> Table:
+    """The model, the estimates and the diagnostics."""
+    record = result._record
+    panels = [heading(record), result._panel(alpha), *result._further_panels(alpha)]
+    checks = [f"{check.name}: {check.result}" for check in record.diagnostics._checks()]
+    return Table(record.description.title, panels, [*result._flags(), *checks, *record.notes], 1)
 
 
 def describe_covariance(record: Record) -> str:
@@ -20,7 +27,9 @@ def describe_covariance(record: Record) -> str:
     if bootstrap is not None:
         parts = ["bootstrap", f"{len(bootstrap.draws)} draws"]
         parts += [f"{100 * bootstrap.trim:g}% trimmed"] if bootstrap.trim else []
-    return ", ".join(parts + ([f"{n_clusters} clusters"] if n_clusters else []))
+    return ", ".join(
+        parts + ([f"{' by '.join(map(str, n_clusters))} clusters"] if n_clusters else [])
+    )
 
 
 def heading(record: Record) -> Panel:
@@ -34,6 +43,7 @@ def heading(record: Record) -> Panel:
         entries["Link, projection"] = f"{settings['link']}, {settings['projection']}"
     if "family" in settings:
         entries["Outcome family"] = settings["family"]
+    entries |= about.heading
     entries["Rows"] = (
         f"{about.nobs} used ({about.n_treated} treated), {about.n_dropped} dropped"
         + (", weighted" if about.weighted else "")

@@ -5,4 +5,6 @@ from fortproxy.projections._change_of_measure import ChangeOfMeasure
 from fortproxy.projections._identity import Identity
 from fortproxy.projections._least_squares import LeastSquares
 
+_DEFAULT = LeastSquares()
+
 __all__ = ["Alternating", "ChangeOfMeasure", "Identity", "LeastSquares"]

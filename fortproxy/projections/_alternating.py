@@ -11,12 +11,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fortproxy._design.proximal import BasisOptions, ProximalDesign
-from fortproxy._design.terms import INTERCEPT, Term, TermTable, distinct, matrix_of
+from fortproxy._design.terms import INTERCEPT, Term, TermTable, distinct
 from fortproxy._exceptions import whole_number
 from fortproxy._linalg.sample import Sample
 from fortproxy._linalg.span import Span
-from fortproxy._typing import Array, Selection
-from fortproxy.projections._base import Mapping, MappingReport, Projection
+from fortproxy._typing import Array
+from fortproxy.projections._base import FittedProjection, Projection, ProjectionReport, Training
 
 _MAX_SUBSETS = 1000
 Regression = Callable[[Array], Array]
@@ -76,7 +76,7 @@ class Alternating(Projection):
         formulas = [model for model in self._models().values() if isinstance(model, str)]
         return BasisOptions(regressions={_formula_name(formula): formula for formula in formulas})
 
-    def _fit(self, design: ProximalDesign, rows: Selection, weights: Array) -> "AlternatingMapping":
+    def _fit(self, design: ProximalDesign, training: Training) -> FittedProjection:
         if (count := math.comb(len(design.candidates), design.gamma)) > _MAX_SUBSETS:
             raise ValueError(
                 f"Alternating would sweep {count:,} subsets, and its limit is {_MAX_SUBSETS}. "
@@ -100,34 +100,43 @@ class Alternating(Projection):
                 terms = design.basis if model is None else design.candidate_terms
             terms = [term for term in terms if design.candidates_in(term) <= subset]
             steps.append((distinct([INTERCEPT], design.covariates, terms), model))
-        return AlternatingMapping(self, design, rows, weights, steps)
+        return _Loop(self, design, training, steps)
 
 
 def _formula_name(formula: str) -> str:
     return f"the regression {formula!r}"
 
 
-class AlternatingMapping(Mapping):
+class _Loop(FittedProjection):
     """The loop on some rows. Each step is a subset's terms, and its learner if it has one."""
 
     def __init__(
         self,
         options: Alternating,
         design: ProximalDesign,
-        rows: Selection,
-        weights: Array,
+        training: Training,
         steps: list[tuple[list[Term], Any]],
     ) -> None:
-        self._options, self._design, self._steps = options, design, steps
-        self._rows, self._weights = rows, weights
-        self.report = MappingReport(iterations=0, change=0.0)
+        super().__init__(design, training, design.residual)
+        self._options, self._steps = options, steps
+        self._rows, self._weights = training.rows, training.weights
+        self.report = ProjectionReport(iterations=0, change=0.0)
+        # The loop cannot run inside the exponential link's solver. An orthogonal projection is its
+        # own adjoint, so it may be applied to the balance functions in place of the weights.
+        self.mapped_groups = "instruments", "signed_index" if design.link == "linear" else "balance"
 
-    def apply(self, terms: list[Term]) -> Array:
-        values = matrix_of(terms, self._design.n_rows, self._rows)
-        values[[self._design.is_absorbed(term) for term in terms]] = 0.0
-        return self.residualise(values)
+    def resampler(self) -> Projection:
+        return self._options
 
-    def residualise(self, values: Array) -> Array:
+    def map_solved_weights(self, signed: Array) -> Array:
+        return self._residualise(signed[None])[0]
+
+    def map(self, terms: list[Term]) -> Array:
+        values = super().map(terms)
+        values[[self.design.is_removed(term) for term in terms]] = 0.0
+        return self._residualise(values)
+
+    def _residualise(self, values: Array) -> Array:
         """Run the loop on values of shape (functions, rows)."""
         shares = self._weights / self._weights.sum()
         centred = values - (values @ shares)[:, None]
@@ -146,7 +155,7 @@ class AlternatingMapping(Mapping):
     def _on_coordinates(self, values: Array) -> Array:
         """The same sweeps on the columns' coordinates, of which there are far fewer than rows."""
         terms = itertools.chain.from_iterable(terms for terms, _ in self._steps)
-        table = TermTable(terms, self._design.n_rows, self._rows)
+        table = TermTable(terms, self.design.n_rows, self._rows)
         positions = table.append(values)
         sample = Sample(table, self._weights, 0)
         bases = [Span(sample, table.positions(terms), 0).basis for terms, _ in self._steps]
@@ -157,27 +166,27 @@ class AlternatingMapping(Mapping):
         )
 
     def _on_rows(self, terms: list[Term], learner: Any) -> Regression:
-        table = TermTable(terms, self._design.n_rows, self._rows)
+        table = TermTable(terms, self.design.n_rows, self._rows)
         if learner is None or len(terms) == 1:
             sample = Sample(table, self._weights, 0)
             basis = sample.combine(Span(sample, table.positions(terms), 0).on_columns())
             return _projector((basis * sample.shares).T, basis)
-        features = table.chunk()[1:].T
-        spread = features.std(axis=0)
+        features, fitted = table.chunk()[1:].T, self._weights > 0
+        weights, spread = self._weights[fitted], features[fitted].std(axis=0)
         features = features / np.where(spread > 0, spread, 1.0)
         options = {}
-        if np.ptp(self._weights) > 0:
+        if np.ptp(weights) > 0:
             parameters = inspect.signature(learner.fit).parameters
             if "sample_weight" not in parameters:
                 raise ValueError(
                     f"With weights, the fit method of {type(learner).__name__} must take "
                     "sample_weight."
                 )
-            options["sample_weight"] = self._weights / self._weights.mean()
+            options["sample_weight"] = weights / weights.mean()
 
         def predict(target: Array) -> Array:
             model = copy.deepcopy(learner)
-            model.fit(features, target, **options)
+            model.fit(features[fitted], target[fitted], **options)
             return np.ravel(model.predict(features))
 
         return lambda values: np.array([predict(v) if v.any() else v for v in values])

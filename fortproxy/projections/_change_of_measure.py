@@ -31,8 +31,8 @@ from fortproxy._design.terms import (
 from fortproxy._exceptions import EstimationError, whole_number
 from fortproxy._linalg.sample import Sample
 from fortproxy._linalg.span import Span
-from fortproxy._typing import Array, Selection
-from fortproxy.projections._base import Mapping, MappingReport, Projection
+from fortproxy._typing import Array
+from fortproxy.projections._base import FittedProjection, Projection, Training
 from fortproxy.projections._laws import Categorical, Gaussian
 
 _STEP = 1e-30
@@ -68,17 +68,19 @@ class ChangeOfMeasure(Projection):
     def __str__(self) -> str:
         return "change of measure"
 
-    def _fit(self, design: ProximalDesign, rows: Selection, weights: Array) -> "MeasureMapping":
-        return MeasureMapping(self, design, rows, weights)
+    def _fit(self, design: ProximalDesign, training: Training) -> FittedProjection:
+        return _Reweighting(self, design, training)
 
 
-class MeasureMapping(Mapping):
+class _Reweighting(FittedProjection):
     """The fitted laws, and the mapping that they define."""
 
     def __init__(
-        self, options: ChangeOfMeasure, design: ProximalDesign, rows: Selection, weights: Array
+        self, options: ChangeOfMeasure, design: ProximalDesign, training: Training
     ) -> None:
-        self._design, self._rows, self._weights = design, rows, weights
+        super().__init__(design, training, design.residual)
+        self._options, self._rows, self._weights = options, training.rows, training.weights
+        self.mapped_groups = ("instruments", *["signed_index"] * (design.link == "linear"))
         columns = dict(design.candidates)
         columns[design.treatment.name] = [(design.treatment,)]
         responses = {name: self._response(terms) for name, terms in columns.items()}
@@ -106,7 +108,6 @@ class MeasureMapping(Mapping):
                 "The fitted density of the candidates is zero at some rows, so ChangeOfMeasure "
                 "cannot reweight them. Transform heavy-tailed candidates, or use LeastSquares."
             )
-        self.report = MappingReport()
         if names := sorted({name for (_, name), law in self._laws.items() if law.separated}):
             self.report.trouble.append(
                 f"Separation in the GLM for {', '.join(names)}: some fitted probabilities are "
@@ -114,22 +115,20 @@ class MeasureMapping(Mapping):
                 "use LeastSquares."
             )
 
-    def apply(self, terms: list[Term]) -> Array:
+    def resampler(self) -> Projection:
+        return self._options
+
+    def map(self, terms: list[Term]) -> Array:
         mapped = np.zeros((len(terms), len(self._weights)), dtype=self._ratio.dtype)
         for position, term in enumerate(terms):
-            if not self._design.is_absorbed(term):
+            if not self.design.is_removed(term):
                 base, factors = self._split(term)
                 mean = sum(mass * values_of(base, self._rows, arm) for arm, mass in self._arms())
                 low = self._low_orders([self._factor(k, atoms) for k, atoms in factors.items()])
                 mapped[position] = self._ratio * (values_of(term, self._rows) - mean * low)
         return mapped
 
-    def exponential(self, terms: list[Term], coefficients: Array, order: int) -> Iterator[Any]:
-        """What the mapping subtracts from (2A - 1)(1 + exp(index)), and its derivatives.
-
-        Yields the density ratio, that expectation, then for `order` 1 its Jacobian in the
-        coefficients and a function that weights its second derivatives by row.
-        """
+    def exponential_mean(self, terms: list[Term], coefficients: Array, order: int) -> Iterator[Any]:
         bases, parts = zip(*map(self._split, terms), strict=True)
         if any(len(part) > 1 for part in parts):
             raise ValueError(
@@ -149,7 +148,7 @@ class MeasureMapping(Mapping):
             yield sum(arm.jacobian() for arm in arms)
             yield lambda weights: sum(arm.curvature(weights) for arm in arms)
 
-    def influence(self, scores: Callable[["MeasureMapping"], Array]) -> Array:
+    def influence(self, scores: Callable[[FittedProjection], Array]) -> Array:
         """Each row's effect, through the GLMs, on the means of `scores`.
 
         Derivatives are taken by a complex step, which has no truncation or cancellation error.
@@ -158,9 +157,11 @@ class MeasureMapping(Mapping):
         for key, law in self._laws.items():
             sensitivity = []
             for step in np.eye(len(law.predictors)):
-                nudged = copy.copy(self)
-                nudged._set({**self._predictors, key: law.predictors + 1j * _STEP * step[:, None]})
-                sensitivity.append(scores(nudged).imag / _STEP)
+                perturbed = copy.copy(self)
+                perturbed._set(
+                    {**self._predictors, key: law.predictors + 1j * _STEP * step[:, None]}
+                )
+                sensitivity.append(scores(perturbed).imag / _STEP)
             total = total + law.influence(np.array(sensitivity))
         return total
 
@@ -180,11 +181,11 @@ class MeasureMapping(Mapping):
         self._factors: dict[tuple[str, Term], tuple[Array, Array]] = {}
 
     def _arms(self) -> Iterator[tuple[int, Array]]:
-        return enumerate(self._support[self._design.treatment.name][1])
+        return enumerate(self._support[self.design.treatment.name][1])
 
     def _response(self, terms: list[Term]) -> Array:
         """Level codes if the columns can tell each value apart, else the first, standardised."""
-        values = matrix_of(terms, self._design.n_rows, self._rows)
+        values = matrix_of(terms, self.design.n_rows, self._rows)
         levels, codes = np.unique(values, axis=1, return_inverse=True)
         if levels.shape[1] == 1:
             raise EstimationError("A candidate or the treatment is constant in these rows.")
@@ -193,7 +194,7 @@ class MeasureMapping(Mapping):
         return (values[0] - values[0].mean()) / values[0].std()
 
     def _fit_law(self, response: Array, terms: list[Term]) -> Law:
-        table = TermTable(distinct(terms), self._design.n_rows, self._rows)
+        table = TermTable(distinct(terms), self.design.n_rows, self._rows)
         sample = Sample(table, self._weights, 0)
         design = sample.combine(Span(sample, np.arange(table.n_columns), 0).on_columns())
         return (Gaussian if response.dtype == float else Categorical)(
@@ -205,7 +206,7 @@ class MeasureMapping(Mapping):
         base: Term = ()
         factors: dict[str, Term] = {}
         for atom in term:
-            if names := self._design.candidates_in((atom,)):
+            if names := self.design.candidates_in((atom,)):
                 factors[min(names)] = (*factors.get(min(names), ()), atom)
             else:
                 base = (*base, atom)
@@ -232,7 +233,7 @@ class MeasureMapping(Mapping):
         for value, mean in factors:
             pairs = zip([*orders, 0.0], [0.0, *orders], strict=True)
             orders = [same * mean + lower * (value - mean) for same, lower in pairs]
-            orders = orders[: self._design.max_invalid + 1]
+            orders = orders[: self.design.max_invalid + 1]
         return sum(orders)
 
 
@@ -244,7 +245,7 @@ class _Tilted:
 
     def __init__(
         self,
-        mapping: MeasureMapping,
+        mapping: _Reweighting,
         kinds: list[tuple[str, Term]],
         members: list[Array],
         bases: tuple[Term, ...],

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from fortproxy._design.proximal import BasisOptions
-from fortproxy.projections._base import Projection
+from fortproxy._design.proximal import BasisOptions, ProximalDesign
+from fortproxy.projections._base import FittedProjection, Projection, Training
 
 
 @dataclass(frozen=True)
@@ -19,3 +19,11 @@ class Identity(Projection):
 
     def _options(self) -> BasisOptions:
         return BasisOptions(removes_covariates=False)
+
+    def _fit(self, design: ProximalDesign, training: Training) -> FittedProjection:
+        return _Unprojected(design, training, design.residual)
+
+
+class _Unprojected(FittedProjection):
+    def resampler(self) -> Projection:
+        return Identity()

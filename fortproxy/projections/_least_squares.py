@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from fortproxy._design.proximal import BasisOptions, ProximalDesign
-from fortproxy._design.terms import Term
+from fortproxy._design.proximal import BasisOptions
 from fortproxy._exceptions import whole_number
 from fortproxy.projections._base import Projection
 
@@ -61,6 +60,3 @@ class LeastSquares(Projection):
             None if self.max_order is None else int(self.max_order),
             self.covariate_interactions,
         )
-
-    def _exogenous(self, design: ProximalDesign) -> list[Term]:
-        return design.basis

@@ -83,7 +83,7 @@ def test_balance_and_weights(data, build):
 
 def test_weak_proxies_are_flagged_everywhere():
     data = fp.datasets.make_linear_gaussian(3000, 0)
-    with pytest.warns(fp.WeakProxyWarning, match=r"union_conf_set\(\)"):
+    with pytest.warns(fp.WeakProxyWarning, match=r"Report conf_set\(\)"):
         result = fortified(data, treatment_proxies="z1 + z2 + z3", gamma=2).fit()
     assert result.diagnostics.weak is True and result.tidy().weak.all()
     for table in (result.summary(), fp.compare([result]), result.outcome_bridge.summary()):
@@ -100,10 +100,11 @@ def test_the_papers_design_gives_no_warning(link):
     assert result.diagnostics.weak is False
 
 
-def test_too_few_clusters_to_measure_strength_count_as_weak(data):
-    with pytest.warns(fp.FortproxyWarning) as caught:
-        assert fortified(data).fit(groups=data.index % 3).diagnostics.weak
-    assert "too few clusters to measure it" in str(caught[0].message)
+def test_too_few_clusters_to_measure_strength_are_named_as_the_cause(data):
+    with pytest.warns(fp.FortproxyWarning, match="clusters are too few to confirm") as caught:
+        result = fortified(data).fit(groups=data.index % 3)
+    assert len(caught) == 1 and result.diagnostics.problems == ("clusters",)
+    assert "nan" not in str(result)
 
 
 def test_a_bridge_that_cannot_balance_warns_and_gets_a_large_penalty():
@@ -121,7 +122,7 @@ def test_strength_that_is_only_curvature_in_the_covariates_is_flagged(curve):
     a = (rng.logistic(size=3000) < u).astype(int)
     data = {"a": a, "x": x, "v": v, "z1": u + x + noise[0], "z2": u + x + 2 * v + noise[1]}
     data |= {"w": u + curve(x, v) + noise[2], "y": 2 * a + u + x + noise[3]}
-    with pytest.warns(fp.WeakProxyWarning, match=r"curvature.*LeastSquares\('polynomial'\)"):
+    with pytest.warns(fp.WeakProxyWarning, match=r"curvature.*LeastSquares\('auto'\)"):
         result = fortified(data, covariates="x + v").fit()
     strength = result.diagnostics.outcome_strength
     assert min(strength.cragg_donald, strength.kleibergen_paap) > 20

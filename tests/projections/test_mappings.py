@@ -12,7 +12,7 @@ from sklearn.neighbors import KNeighborsRegressor
 import fortproxy as fp
 from fortproxy._design.terms import matrix_of
 from fortproxy.projections import Alternating, ChangeOfMeasure, Identity, LeastSquares
-from tests.helpers import assert_same, columns, fortified, product_names, residual
+from tests.helpers import assert_same, columns, fortified, product_names, residual, system_of
 
 SIZES = [(k, gamma) for k in range(1, 5) for gamma in range(1, k + 1)]
 BOOTSTRAP = {"cov_type": "bootstrap", "n_boot": 3, "seed": 0}
@@ -41,10 +41,10 @@ def mapped_basis(law, names, gamma, projection, covariates="x"):
         instruments=everything,
         projection=projection,
     )
-    system = model._specification.on_rows()
+    system = system_of(model)
     terms, layout = system.design.instruments, system.layout
-    if system.mapping is not None:
-        image = system.mapping.apply(terms)
+    if system.projection.mapped_groups:
+        image = system.projection.map(terms)
     else:
         span = system.instruments
         image = system.sample.combine(
@@ -134,7 +134,7 @@ def test_mapped_exponential_weights_are_in_h_gamma(k, gamma):
     model = fortified(
         law, treatment_proxies=names, gamma=gamma, weights="p", link="exp", projection=projection
     )
-    signed = model._specification.on_rows().weights.signed[:, None]
+    signed = system_of(model).weights.signed[:, None]
     assert np.abs(signed).max() > 1
     for subset in itertools.combinations(names, k - gamma):
         assert np.abs(conditional_mean(law, signed, ["x", *subset], law.p.to_numpy())).max() < 1e-9

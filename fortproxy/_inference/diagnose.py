@@ -1,0 +1,218 @@
+"""Measuring a solved system: strength, over-identification, balance and overlap."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from fortproxy._design.terms import Term, label_of
+from fortproxy._equations.doubly_robust import AdjustmentSystem
+from fortproxy._equations.estimators import OUTCOME_MODEL, WEIGHTS, Estimator, needed_by
+from fortproxy._equations.exponential import ExponentialWeights
+from fortproxy._equations.linear import LinearEquations
+from fortproxy._equations.proximal import System
+from fortproxy._exceptions import EstimationError
+from fortproxy._inference import problems
+from fortproxy._inference.diagnostics import Diagnostics, poor_arms
+from fortproxy._inference.strength import FirstStage, Strength
+from fortproxy._inference.wald import ChiSquareTest, quadratic_test
+from fortproxy._linalg.clusters import Clusters
+from fortproxy._linalg.factor import RANK_TOLERANCE
+from fortproxy._linalg.sample import Chunk, Sample
+from fortproxy._linalg.span import Combination, Span
+from fortproxy._typing import Array
+
+
+def diagnose_proximal(
+    system: System,
+    estimators: list[Estimator],
+    names: dict[Estimator, str],
+    clusters: Clusters | None,
+) -> tuple[Diagnostics, Array | None]:
+    """The diagnostics of a solved system, and its balancing weights if it has any."""
+    needed, weights = needed_by(estimators), None
+    report = Diagnostics()
+    if WEIGHTS in needed:
+        report, weights = _treatment_bridge(system, clusters)
+    if OUTCOME_MODEL in needed:
+        strength, test = _two_stage(system, system.outcome_bridge, clusters)
+        report = replace(report, outcome_strength=strength, overidentification=test)
+        if WEIGHTS not in needed or not _rests_on_balance(system) or report.imbalanced:
+            report = replace(report, headline_overidentification=test)
+    fitted = system.projection.report
+    report = replace(
+        report,
+        projection=fitted.details,
+        projection_sweeps=fitted.iterations,
+        projection_change=fitted.change,
+        converged=fitted.converged,
+    )
+    chosen = {estimator: names[estimator] for estimator in estimators}
+    findings = [
+        *problems.weak_bridges(report, system.design, chosen, clusters),
+        *problems.rejected_bridge(report, system.design, WEIGHTS in needed),
+        *problems.imbalance(report),
+        *problems.projection_trouble(fitted.trouble),
+    ]
+    if report.overlap is not None and poor_arms(report.overlap):
+        # Weak proxies make the weights extreme too, and then overlap is not the cause.
+        by_regression = poor_arms(_overlap_without_instruments(system))
+        if by_regression or not any(finding.kind == "weak" for finding in findings):
+            findings += problems.overlap(report.overlap, system.estimand, system.design.link)
+    return report._with(findings), weights
+
+
+def diagnose_adjustment(system: AdjustmentSystem, estimators: list[Estimator]) -> Diagnostics:
+    """Separation in the regressions, and balance and overlap under a fitted propensity."""
+    models, sample, needed = system.models, system.sample, needed_by(estimators)
+    report, findings = Diagnostics(), []
+    if OUTCOME_MODEL in needed:
+        findings += problems.separated_outcome(int(models.regression.certain.sum()))
+    if WEIGHTS in needed:
+        covariates = models.design.covariates
+        shown = models.table.positions(covariates)
+        (treatment,) = models.table.positions([(models.design.treatment,)])
+        products = sample.mean_products(system.normalised)
+        report = _describe_weights(system.weights, sample.shares, models.treated)
+        report = replace(report, balance=_balance(sample, treatment, shown, products, covariates))
+        assert report.overlap is not None
+        unmatched = models.propensity.certain & (
+            system.estimand.own_and_other(models.treated)[0] > 0
+        )
+        counts = np.bincount(models.treated[unmatched].astype(int), minlength=2)
+        findings += problems.overlap(report.overlap, system.estimand, n_certain=counts)
+    return report._with(findings)
+
+
+def _two_stage(
+    system: System, fit: LinearEquations, clusters: Clusters | None
+) -> tuple[Strength, ChiSquareTest | None]:
+    assert fit.instruments is not None
+    first_stage = FirstStage(fit.regressors, fit.instruments)
+    return first_stage.test(system.layout.curvature, clusters, fit.residual().on_columns())
+
+
+def _rests_on_balance(system: System) -> bool:
+    """Whether the headline is right whenever some combination of the balance functions is h."""
+    if system.options.only_centre_weights:
+        return False
+    if system.design.link == "linear":
+        return system.signed_index.rank >= system.balance.rank
+    return not system.projection.mapped_groups
+
+
+def _treatment_bridge(system: System, clusters: Clusters | None) -> tuple[Diagnostics, Array]:
+    sample, layout, design, weights = system.sample, system.layout, system.design, system.weights
+    signed = sample.evaluate(weights.values(system.n_weight_controls))
+    products, balancing = sample.mean_products(signed), signed * design.sign.values
+    strength, test = _treatment_tests(system, clusters)
+    imbalance = _imbalance(system, signed, products, clusters)
+    shown, terms = np.append(layout.proxies, layout.covariates), design.proxies + design.covariates
+    balance = _balance(sample, layout.treatment, shown, products, terms)
+    report = replace(
+        _describe_weights(balancing, sample.shares, design.treatment.values),
+        treatment_strength=strength,
+        headline_overidentification=test,
+        imbalance=imbalance,
+        balance=balance,
+        candidate_balance=_balance(
+            sample, layout.treatment, layout.candidates, products, design.candidate_terms
+        ),
+        balanced_by_construction=bool((balance.after.abs() < 1e-8).all()),
+    )
+    if isinstance(weights, ExponentialWeights):
+        report = replace(report, penalty=weights.penalty, iterations=weights.iterations)
+    return report, balancing
+
+
+def _treatment_tests(
+    system: System, clusters: Clusters | None
+) -> tuple[Strength, ChiSquareTest | None]:
+    """The treatment bridge's strength, and Hansen's J with the balance functions as h.
+
+    Linear weights that balance exactly give two-stage least squares with that h, and with the
+    weights' terms as instruments, so one first stage serves both.
+    """
+    sample, layout, design = system.sample, system.layout, system.design
+    outcome, rests = (
+        Combination.of(sample, layout.outcome, system.n_controls),
+        _rests_on_balance(system),
+    )
+    if design.link == "linear":
+        if rests:
+            fit = LinearEquations("balance", system.balance, system.signed_index, outcome)
+            return _two_stage(system, fit, clusters)
+        narrow, wide = sorted([system.balance, system.signed_index], key=lambda span: span.rank)
+        return FirstStage(narrow, wide).test(layout.curvature, clusters)
+    first_stage = FirstStage(system.treatment_and_proxies, system.signed_index)
+    strength, test = first_stage.test(layout.curvature, clusters)
+    if rests:
+        own = layout.balance[[not design.has_proxy(term) for term in design.balance]]
+        columns = np.concatenate([own, layout.instruments, layout.signed_index])
+        try:
+            fit = LinearEquations(
+                "balance", system.balance, Span(sample, columns, system.n_controls), outcome
+            )
+        except EstimationError:  # too few instruments to fit so wide a bridge, let alone test it
+            return strength, None
+        test = _two_stage(system, fit, clusters)[1]
+    return strength, test
+
+
+def _balance(
+    sample: Sample, treatment: int, columns: Array, weighted: Array, terms: list[Term]
+) -> pd.DataFrame:
+    """Standardised differences. `weighted` is the mean of each column times the signed weights."""
+    centred, arm = sample.coordinates(columns, 1), sample.triangle[1:, treatment]
+    spread = np.linalg.norm(centred, axis=0)
+    varies = spread > RANK_TOLERANCE * sample.lengths[columns]
+    differences = np.column_stack([arm @ centred / (arm @ arm), weighted[columns]])
+    names = pd.Index([label_of(term) for term in terms], dtype=object)
+    return pd.DataFrame(
+        differences[varies] / spread[varies, None], names[varies], ["before", "after"]
+    )
+
+
+def _imbalance(
+    system: System, signed: Array, products: Array, clusters: Clusters | None
+) -> ChiSquareTest:
+    """Conservative, since fitting q can only shrink the imbalance that the true q would leave."""
+    functions, rank = system.balance.on_columns(), system.balance.rank
+    gaps = products @ functions - system.target.value
+    if np.linalg.norm(gaps) < 1e-7 * np.linalg.norm(system.target.value):
+        return ChiSquareTest(0.0, rank)
+    contrasts = system.target.scores(np.eye(rank))
+    means = (gaps + system.target.value)[:, None]
+
+    def moments(rows: Chunk) -> Array:
+        return rows.combine(functions) * signed[rows.where] - contrasts(rows) - means
+
+    return quadratic_test(gaps, system.sample.covariances(moments, clusters))
+
+
+def _describe_weights(weights: Array, shares: Array, treated: Array) -> Diagnostics:
+    table, total = _overlap(weights, shares, treated), weights * shares
+    return Diagnostics(
+        overlap=table,
+        max_weight=float(table.max_weight.max()),
+        negative_weights=float(np.average(table.negative_weights, weights=table.rows)),
+        effective_sample_size=float(total.sum() ** 2 / (total @ total)),
+    )
+
+
+def _overlap(weights: Array, shares: Array, treated: Array) -> pd.DataFrame:
+    rows = []
+    for arm in (treated == 0, treated == 1):
+        own = weights[arm]
+        total = own * shares[arm]
+        size = total.sum() ** 2 / (total @ total) if total.any() else 0.0
+        rows.append([len(own), size, (own < -1e-9).mean(), np.abs(own).max()])
+    columns = ["rows", "effective_size", "negative_weights", "max_weight"]
+    return pd.DataFrame(rows, pd.Index(["untreated", "treated"], dtype=object), columns)
+
+
+def _overlap_without_instruments(system: System) -> pd.DataFrame:
+    """For the least variable weights that balance the same functions, if they could use W too."""
+    signed = system.sample.combine(system.balance.on_columns(system.target.value))
+    design = system.design
+    return _overlap(signed * design.sign.values, system.sample.shares, design.treatment.values)

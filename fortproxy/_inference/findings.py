@@ -1,0 +1,52 @@
+"""What a fit found wrong: the one source of its warnings, its summary's alerts and table notes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from fortproxy._exceptions import (
+    BalanceWarning,
+    ConvergenceWarning,
+    FortproxyWarning,
+    PositivityWarning,
+    WeakProxyWarning,
+    warn,
+)
+
+PROBLEMS: dict[str, type[Warning]] = {
+    "weak": WeakProxyWarning,
+    "nonlinear": FortproxyWarning,
+    "overidentification": FortproxyWarning,
+    "overlap": PositivityWarning,
+    "balance": BalanceWarning,
+    "clusters": FortproxyWarning,
+    "convergence": ConvergenceWarning,
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One reason for doubt.
+
+    `kind` is one of `PROBLEMS`, or any other word for a caution that is no fault of the fit.
+    `message` is for the analyst, and gives the cause and the next step. `note` is for the readers
+    of a paper: it names no function, and no figure that differs from fit to fit.
+    """
+
+    kind: str
+    message: str
+    note: str
+
+
+@dataclass(frozen=True)
+class Check:
+    """A row of the summary's table of checks. `problem` is the kind that it raised, if any."""
+
+    name: str
+    result: str
+    problem: str | None = None
+
+
+def give_warnings(findings: Iterable[Finding]) -> None:
+    """Warn of each, in its own category."""
+    for finding in findings:
+        warn(finding.message, PROBLEMS.get(finding.kind, FortproxyWarning))

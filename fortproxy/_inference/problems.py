@@ -1,0 +1,207 @@
+"""When a measurement is a problem, and what to tell the user: its cause, and the next step.
+
+Each function gives a list of findings, which is empty if all is well.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from fortproxy._design.estimands import Estimand
+from fortproxy._design.proximal import ProximalDesign
+from fortproxy._equations.estimators import OUTCOME_MODEL, WEIGHTS, Estimator
+from fortproxy._inference.diagnostics import TEST_LEVEL, Diagnostics, poor_arms
+from fortproxy._inference.findings import Check, Finding
+from fortproxy._inference.strength import Strength
+from fortproxy._linalg.clusters import Clusters
+from fortproxy._typing import Array
+
+FEW_CLUSTERS, FEW_IN_AN_ARM = 30, 15
+NOTES = {
+    "weak": "The proxies are weak, so the estimate may lean toward the confounded one and its "
+    "standard error may be far too small.",
+    "nonlinear": "The estimate changes materially when the adjustment may be non-linear.",
+    "overidentification": "An over-identification test rejects the model at the 1% level.",
+    "overlap": "The arms overlap poorly, so the estimate rests on few rows or on extrapolation.",
+    "balance": "The weights leave more imbalance between the arms than chance explains.",
+    "clusters": "With few clusters, in all or in one arm, standard errors may be too small.",
+    "convergence": "Part of the estimation did not converge.",
+}
+
+
+def finding(kind: str, message: str) -> Finding:
+    """A problem, with the usual note for a paper's readers."""
+    return Finding(kind, message, NOTES[kind])
+
+
+def weak(
+    strengths: Mapping[str, Strength], advice: str, clusters: Clusters | None
+) -> list[Finding]:
+    """First stages, by the name of what each identifies. `advice` is what to do about weak ones."""
+    found = {name: strength for name, strength in strengths.items() if strength.weak}
+    if not found:
+        return []
+    where = " and the ".join(
+        f"{name} (F = {each.statistic:.1f}, below {each.threshold:.0f})"
+        for name, each in found.items()
+    )
+    cause = f"Weak proxies barely identify the {where}."
+    apparent = min(min(s.cragg_donald, s.after_curvature) / s.threshold for s in found.values())
+    if clusters is not None and apparent >= 1:
+        cause = (
+            f"With {clusters.count} clusters the data cannot confirm that the proxies identify the "
+            f"{where}, though they would if the rows were independent."
+        )
+    elif any(strength._spurious for strength in found.values()):
+        cause += " What looks like strength is only curvature in the covariates or candidates."
+    effect = "The estimates may lean toward the confounded ones, with intervals far too narrow."
+    return [finding("weak", f"{cause} {effect} {advice}")]
+
+
+def weak_bridges(
+    report: Diagnostics,
+    design: ProximalDesign,
+    names: Mapping[Estimator, str],
+    clusters: Clusters | None,
+) -> list[Finding]:
+    """Either bridge of a proximal fit."""
+    strengths = report._strengths()
+    found = {name: strength for name, strength in strengths.items() if strength.weak}
+    gamma = "a larger gamma if you can defend it, " if design.max_invalid else ""
+    advice = (
+        "Report conf_set(), which holds at any strength. To narrow it, try "
+        f"{gamma}stronger proxies or fewer outcome proxies."
+    )
+    if any(strength._spurious for strength in found.values()):
+        advice = (
+            "Refit with projection=fp.projections.LeastSquares('auto'), and report that fit's "
+            "conf_set()."
+        )
+    elif list(found) == ["treatment bridge"] and not found["treatment bridge"].n_instruments:
+        advice = (
+            "To first order the projection removes every candidate from this treatment bridge. Use "
+            "the default terms of link='linear' or link='exp'."
+        )
+    if len(found) == 1:
+        part = WEIGHTS if "treatment bridge" in found else OUTCOME_MODEL
+        spared = [name for estimator, name in names.items() if part not in estimator.needs]
+        advice += f" {spared[0]} does not use that bridge." if spared else ""
+    return weak(strengths, advice, clusters)
+
+
+def rejected_bridge(report: Diagnostics, design: ProximalDesign, weighted: bool) -> list[Finding]:
+    """Hansen's J for the bridge that the headline rests on."""
+    test = report.headline_overidentification
+    if test is None or not test.pvalue < TEST_LEVEL:
+        return []
+    if not weighted:
+        form = "the outcome bridge lacks a term, as when the effect varies (fit all estimators)"
+    elif design.link == "linear":
+        form = "the outcome is not linear in the hidden confounder (compare link='exp')"
+    else:
+        form = "the outcome bridge is wrong, and the estimate rests on the weights alone"
+    valid = "a treatment proxy is invalid (use FortifiedProximal with a lower gamma)"
+    if design.max_invalid:
+        valid = f"fewer than gamma = {design.gamma} candidates are valid (see gamma_path())"
+    message = (
+        f"The instruments disagree about the effect (Hansen's J: {test}), so the estimate may be "
+        f"biased. Either {valid}, an outcome proxy is invalid, the covariates act non-linearly, or "
+        f"{form}."
+    )
+    return [finding("overidentification", message)]
+
+
+def imbalance(report: Diagnostics) -> list[Finding]:
+    """What the treatment bridge leaves of its equations."""
+    message = (
+        f"The treatment bridge leaves more imbalance than sampling noise ({report.imbalance}), so "
+        "the weighting estimate is biased and the robust one rests on the outcome bridge. Add "
+        "terms to treatment_bridge, or use link='linear' with its default terms."
+    )
+    return [finding("balance", message)] if report.imbalanced else []
+
+
+def projection_trouble(trouble: Sequence[str]) -> list[Finding]:
+    """What a fitted projection reports of itself."""
+    return [finding("convergence", " ".join(trouble))] if trouble else []
+
+
+def separated_outcome(n_certain: int) -> list[Finding]:
+    """Rows whose binary outcome a regression predicts with certainty."""
+    message = (
+        f"Separation in the outcome model: {n_certain} row(s) have a fitted probability of 0 or 1. "
+        "Merge levels in which the outcome never varies, or simplify the model."
+    )
+    return [finding("convergence", message)] if n_certain else []
+
+
+def overlap(
+    table: pd.DataFrame,
+    estimand: Estimand,
+    link: str = "",
+    n_certain: Sequence[int] | Array = (0, 0),
+) -> list[Finding]:
+    """Weights that rest on a few rows, or rows of each arm with a propensity of 0 or 1."""
+    poor, facts = poor_arms(table), []
+    for arm in table.loc[poor].itertuples():
+        facts.append(
+            f"once weighted, the {arm.rows:,} {arm.Index} rows count as only "
+            f"{arm.effective_size:,.1f}"
+            + (
+                f", and {arm.negative_weights:.0%} have negative weights"
+                * (arm.negative_weights > 0)
+            )
+        )
+    for name, other, count in zip(table.index, table.index[::-1], n_certain, strict=True):
+        if count:
+            poor.append(other)
+            facts.append(f"{count:,} {name} row(s) have a fitted propensity of 0 or 1")
+    if not poor:
+        return []
+    advice = "Restrict the data to where both arms occur, or merge levels seen in one arm only."
+    if len(set(poor)) == 1:
+        name, arm = ("ATT", 1) if poor[0] == "treated" else ("ATC", 0)
+        if estimand.arm != arm:
+            advice = (
+                f"Too few {poor[0]} rows resemble the others, so estimate the effect on the "
+                f"{poor[0]} alone, with fit(estimand={name!r})."
+            )
+    why = ""
+    if link.startswith("exp") and table.negative_weights.max() > 0:
+        why = (
+            " An exponential q is positive, but the projection subtracts what the covariates and "
+            "candidates predict of it, which can leave a weight negative."
+        )
+    message = f"The arms overlap poorly: {'; '.join(facts)}.{why} {advice} No weight was clipped."
+    return [finding("overlap", message)]
+
+
+def few_clusters(
+    clusters: Clusters, treated: Array | None, weights: Array, report: Diagnostics
+) -> tuple[list[Finding], Check]:
+    """Too few clusters in all or in one arm, or too few to measure the proxies' strength.
+
+    An arm's count is Kish's effective number, so that one dominant cluster counts as few.
+    """
+    result, facts = " by ".join(f"{count:,}" for count in clusters.counts), []
+    if clusters.count < FEW_CLUSTERS:
+        facts.append(f"there are only {clusters.count} clusters")
+    for name, arm in [] if treated is None else [("treated", 1), ("untreated", 0)]:
+        sizes = [np.bincount(codes, weights * (treated == arm)) for codes in clusters.codes]
+        effective, count = min((s.sum() ** 2 / (s @ s), np.count_nonzero(s)) for s in sizes)
+        if effective < FEW_IN_AN_ARM - 1e-9 and not (facts and count == clusters.count):
+            result += f"; {count} with {name} rows"
+            like = f", so unequal that they count as {effective:.0f}" * bool(count >= FEW_IN_AN_ARM)
+            facts.append(f"the {name} rows lie in only {count} cluster(s){like}")
+    unmeasured = any(np.isnan(each.kleibergen_paap) for each in report._strengths().values())
+    if unmeasured:
+        facts.append("the clusters are too few to confirm the proxies' strength")
+    if not facts:
+        return [], Check("Clusters", result)
+    message = (
+        f"Few clusters: {', and '.join(facts)}. Clustered standard errors then tend to be too "
+        "small, with the bootstrap too. Cluster at a finer level if the design allows it; "
+        "small_sample=True helps only in part."
+    )
+    return [finding("clusters", message)], Check("Clusters", result, "clusters")

@@ -1,0 +1,100 @@
+"""From a solved proximal system to the bridges of its result."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fortproxy._design.dataset import TreatmentCoding
+from fortproxy._design.prediction import Predictor
+from fortproxy._design.terms import Term, TermTable, name_of
+from fortproxy._equations.exponential import ExponentialWeights
+from fortproxy._equations.proximal import System
+from fortproxy._equations.stack import Equations
+from fortproxy._inference.wald import sandwich
+from fortproxy._linalg.clusters import Clusters
+from fortproxy._linalg.span import Span
+from fortproxy._results.record import BridgeRecord, Deferred
+from fortproxy._typing import Array
+
+
+class Bridges:
+    """Their records. The covariances wait until they are read, and are NaN with no sandwich."""
+
+    def __init__(
+        self, system: System, coding: TreatmentCoding, clusters: Clusters | None, has_sandwich: bool
+    ) -> None:
+        self._system, self._coding = system, coding
+        self._clusters, self._has_sandwich = clusters, has_sandwich
+
+    def outcome(self) -> BridgeRecord:
+        """h, and with it the residual function l."""
+        system = self._system
+        block, span = system.outcome_bridge, system.outcome_terms
+        # What the residualised fit subtracts from Y - h is l.
+        controls = -block.residual().on_columns()[: len(system.projection.controls)]
+        return replace(
+            self._record("Outcome bridge h", block, span, system.design.outcome_bridge),
+            extrapolates=system.outcome_contrast.extrapolates,
+            residual=self._on_columns(controls),
+        )
+
+    def outcome_influence(self) -> Deferred[Array] | None:
+        """The influence values of h's coefficients."""
+        block, span = self._system.outcome_bridge, self._system.outcome_terms
+        return Deferred(partial(self._influence, block, span)) if self._has_sandwich else None
+
+    def treatment(self) -> BridgeRecord:
+        """q."""
+        system, design = self._system, self._system.design
+        weights, title = system.weights, "Treatment bridge q = "
+        record = self._record(
+            title, weights.blocks[0], weights.span, design.index_for(system.estimand)
+        )
+        if not isinstance(weights, ExponentialWeights):
+            projected = None
+            if not system.projection.mapped_groups:
+                coefficients = weights.span.on_columns(weights.blocks[0].params)
+                projected = self._on_columns(coefficients, signed=True)
+            return replace(record, title=title + "index, before projection", predictor=projected)
+        if (arm := system.estimand.arm) is None or weights.form.share is None:
+            return replace(record, title=title + "1 + exp(index)", form="exp")
+        own, other = design.arm_indicators[arm], design.arm_indicators[1 - arm]
+        share = weights.form.share.params
+        return replace(
+            record,
+            title=f"{title}{own.name} / p + {other.name} exp(index) / (1 - p), p = {share[0]:.3g}",
+            form="exp",
+            base=Predictor.of([(own,)], 1 / share, self._coding),
+            scale=Predictor.of([(other,)], 1 / (1 - share), self._coding),
+        )
+
+    def _record(self, title: str, block: Equations, span: Span, terms: list[Term]) -> BridgeRecord:
+        terms, values = [terms[k] for k in span.kept], span.coefficients(block.params)
+        return BridgeRecord(
+            title,
+            [name_of(term) for term in terms],
+            values,
+            Deferred(partial(self._covariance, block, span)),
+            "linear",
+            Predictor.of(terms, values, self._coding),
+            [k for k, term in enumerate(terms) if self._system.design.has_treatment(term)],
+        )
+
+    def _influence(self, block: Equations, span: Span) -> Array:
+        return self._system.stack.influence({block: span.coefficients(np.eye(span.rank)).T})
+
+    def _covariance(self, block: Equations, span: Span) -> Array:
+        if not self._has_sandwich:
+            return np.full((span.rank, span.rank), np.nan)
+        return sandwich(self._influence(block, span), self._clusters)
+
+    def _on_columns(self, coefficients: Array, signed: bool = False) -> Predictor | None:
+        """A combination of the table's columns, if each has a formula for new rows."""
+        table, used = self._system.sample.table, np.flatnonzero(coefficients)
+        assert isinstance(table, TermTable)
+        terms = [table.terms[position] for position in used]
+        if any(atom.recipe is None for term in terms for atom in term):
+            return None
+        terms = self._system.design.signed(terms) if signed else terms
+        return Predictor.of(terms, coefficients[used], self._coding)

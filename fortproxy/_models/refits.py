@@ -1,0 +1,74 @@
+"""How a bootstrap replicate refits each model with three estimators."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fortproxy._design.adjustment import AdjustmentDesign
+from fortproxy._design.estimands import Estimand
+from fortproxy._design.proximal import ProximalDesign
+from fortproxy._equations.doubly_robust import AdjustmentSystem, Regressions
+from fortproxy._equations.estimators import WEIGHTS, Estimator, needed_by, solve
+from fortproxy._equations.layout import Layout
+from fortproxy._equations.proximal import LinearSystem, SolverOptions, System
+from fortproxy._exceptions import EstimationError
+from fortproxy._inference.bootstrap import Refit, rows_drawn
+from fortproxy._linalg.reweighting import Reweighted, Reweighter
+from fortproxy._typing import Array
+from fortproxy.projections._base import Projection, Training
+
+
+def proximal_refit(system: System, estimators: list[Estimator]) -> Refit:
+    """The quickest refit that is exact for this system."""
+    projection, design = system.projection.resampler(), system.design
+    if projection is None and (design.link == "linear" or WEIGHTS not in needed_by(estimators)):
+        source = Reweighter(system.sample, system.layout.n_estimating)
+        return RefitMoments(source, system.layout, estimators)
+    converged = system.projection.report.converged
+    return RefitRows(
+        design, projection or Projection(), system.estimand, system.options, estimators, converged
+    )
+
+
+@dataclass
+class RefitMoments:
+    """Linear equations and fixed controls, from one weighted Gram matrix."""
+
+    source: Reweighter
+    layout: Layout
+    estimators: list[Estimator]
+
+    def __call__(self, counts: Array) -> Array:
+        return solve(LinearSystem(Reweighted(self.source, counts), self.layout), self.estimators)[1]
+
+
+@dataclass
+class RefitRows:
+    """Any proximal model, from the start. A projection must converge if it did on the data."""
+
+    design: ProximalDesign
+    projection: Projection
+    estimand: Estimand
+    options: SolverOptions
+    estimators: list[Estimator]
+    must_converge: bool
+
+    def __call__(self, counts: Array) -> Array:
+        fitted = self.projection._fit(self.design, Training.on(self.design, rows_drawn(counts)))
+        _, values = solve(System(fitted, self.estimand, self.options), self.estimators)
+        if self.must_converge and not fitted.report.converged:
+            raise EstimationError(f"The {self.projection} projection did not converge.")
+        return values
+
+
+@dataclass
+class RefitAdjustment:
+    """The doubly robust model."""
+
+    design: AdjustmentDesign
+    family: Any
+    estimand: Estimand
+    estimators: list[Estimator]
+
+    def __call__(self, counts: Array) -> Array:
+        models = Regressions(self.design, self.family, rows_drawn(counts))
+        return solve(AdjustmentSystem(models, self.estimand), self.estimators)[1]

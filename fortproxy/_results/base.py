@@ -1,0 +1,325 @@
+"""What the results of every model share."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.wrapper import ResultsWrapper
+
+from fortproxy._exceptions import check_alpha
+from fortproxy._files import write_atomically
+from fortproxy._inference.bootstrap import Bootstrap
+from fortproxy._inference.diagnostics import Diagnostics
+from fortproxy._results import plots, storage, summary
+from fortproxy._results.estimates import Estimates
+from fortproxy._results.record import Record, Rows
+from fortproxy._results.sets import ConfidenceSet
+from fortproxy._results.tables import Panel, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass
+class _FittedModel:
+    """The model, with the names that statsmodels' table tools read from `results.model`."""
+
+    endog_names: str
+    exog_names: list[str]
+    _model: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if vars(self).get("_model") is None:
+            raise AttributeError(f"{name!r} needs the model, which a saved result does not keep.")
+        return getattr(self._model, name)
+
+
+class Unavailable(AttributeError, ValueError):
+    """An attribute that this fit does not have. `hasattr` and notebooks expect the first base."""
+
+
+class ModelResults(Estimates, ResultsWrapper):
+    """What any model's `fit` returns: named estimates, of which one is the headline.
+
+    The class inherits from statsmodels' results wrapper, so table tools made for statsmodels
+    accept it.
+    """
+
+    _models: ClassVar[tuple[str, ...]] = ()
+    """The names of the models whose saved results open as this class."""
+
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    def __init__(self, record: Record, model: Any = None) -> None:
+        self._model, self._sets = model, {found.alpha: found for found in record.sets}
+        self._record, self._names, self._values = record, record.names, record.values
+        bootstrap, self._df = record.bootstrap, record.description.df_resid
+        self._given_covariance = record.sandwich if bootstrap is None else bootstrap.covariance()
+
+    def __reduce__(self) -> Any:
+        return _from_bytes, (storage.encode(self._whole()), "The pickle")
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use the t distribution."""
+        return self._df is not None
+
+    @property
+    def model(self) -> Any:
+        """The model. After `load` or `remove_data`, only its `endog_names` and `exog_names`."""
+        return _FittedModel(self._record.description.outcome, list(self._names), self._model)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._record.description.nobs
+
+    @property
+    def cov_type(self) -> str:
+        """One of "sandwich", "cluster" and "bootstrap"."""
+        return self._record.description.cov_type
+
+    @property
+    def effect(self) -> float:
+        """The headline estimate."""
+        return float(self._values[self._record.headline])
+
+    @property
+    def effect_se(self) -> float:
+        """Its standard error."""
+        return float(self.bse.iloc[self._record.headline])
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """Strength of identification, over-identification, balance and weights."""
+        return self._record.diagnostics
+
+    @property
+    def bse_sandwich(self) -> pd.Series:
+        """Sandwich standard errors, clustered if the fit had groups; NaN if it has none."""
+        return self._series(np.sqrt(self._record.sandwich.diagonal()))
+
+    @property
+    def bse_bootstrap(self) -> pd.Series:
+        """Bootstrap standard errors, after any trimming."""
+        return self._series(np.sqrt(self._bootstrap().covariance().diagonal()))
+
+    @property
+    def bootstrap_draws(self) -> pd.DataFrame:
+        """The untrimmed estimates of each replicate that succeeded, indexed by its number."""
+        bootstrap = self._bootstrap()
+        return pd.DataFrame(bootstrap.draws, bootstrap.numbers, self._names, copy=True)
+
+    @property
+    def bootstrap_failures(self) -> dict[str, int]:
+        """How many replicates failed, by cause."""
+        return dict(self._bootstrap().failures)
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """n times the derivative of each estimate in the logarithm of each row's weight."""
+        rows = self._rows("influence")
+        if rows.influence is None:
+            raise Unavailable("This fit's projection gives no influence values.")
+        return pd.DataFrame(rows.influence.T, rows.frame.index[rows.keep], self._names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05, method: str = "normal") -> pd.DataFrame:
+        """Confidence intervals, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : {"normal", "percentile"}
+            The estimate plus and minus a multiple of `bse`, or quantiles of the untrimmed
+            bootstrap draws.
+        """
+        if method == "normal":
+            return super().conf_int(alpha)
+        if method != "percentile":
+            raise ValueError(f"method must be 'normal' or 'percentile'; got {method!r}.")
+        check_alpha(alpha)
+        ends = np.quantile(self._bootstrap().draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        return pd.DataFrame(ends.T, self._names)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each estimator, with its standard error, test, interval and `weak` flag.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        """
+        return super().tidy(alpha).assign(weak=self.diagnostics.weak).rename_axis("estimator")
+
+    def summary(self, alpha: float = 0.05) -> Table:
+        """The model, the estimates and the diagnostics as a printable table.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        """
+        return summary.summarise(self, alpha)
+
+    def conf_set(self, alpha: float = 0.05) -> ConfidenceSet:
+        """The confidence set to report for the headline effect, however weak the proxies are.
+
+        Print it to read how it was made, and what its shape means. In a model with no proxies it
+        is the usual interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        ConfidenceSet
+        """
+        check_alpha(alpha)
+        if alpha not in self._sets:
+            self._sets[alpha] = self._compute_set(alpha)
+        return self._sets[alpha]
+
+    def plot_bootstrap(self, estimator: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw a histogram of the bootstrap draws.
+
+        Parameters
+        ----------
+        estimator : str, optional
+            By default the headline.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        name = self._estimator(estimator)
+        interval = self.conf_int(method="percentile").loc[name].to_numpy()
+        draws = self.bootstrap_draws[name].to_numpy()
+        return plots.draws(draws, self.params[name], interval, name, ax)
+
+    def remove_data(self) -> None:
+        """Forget every row of the data, and all that has a value for each row.
+
+        Estimates, tables, diagnostics, `predict` and the sets that `conf_set` has given remain, as
+        does a weak fit's 95% set. Influence values, weights, other sets and subgroups do not.
+        """
+        record = self._whole()
+        bridges = filter(None, (record.outcome_bridge, record.treatment_bridge))
+        for deferred in filter(None, [record.means, *(bridge.covariance for bridge in bridges)]):
+            deferred.get()
+        self._record, self._model = replace(record, rows=None), None
+
+    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
+        """Write the result to a file that `fortproxy.load` opens, in this or any later release.
+
+        A file is replaced in one step, so a failed write leaves the old one whole.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            Where to write.
+        remove_data : bool
+            Leave the rows of the data out of the file. The result in memory keeps them.
+        """
+        record = self._whole()
+        content = storage.encode(replace(record, rows=None) if remove_data else record)
+        if isinstance(fname, str | os.PathLike):
+            write_atomically(Path(fname).expanduser(), content)
+        else:
+            fname.write(content)
+
+    @classmethod
+    def load(cls, fname: str | os.PathLike[str] | IO[bytes], *, trust: bool = False) -> Any:
+        """The same as `fortproxy.load`, under statsmodels' name."""
+        return load(fname, trust=trust)
+
+    def _estimator(self, name: str | None) -> str:
+        if name is not None and name not in self._names:
+            raise ValueError(f"estimator must be one of {self._names}; got {name!r}.")
+        return name or self._names[self._record.headline]
+
+    def _flags(self) -> list[str]:
+        """The warnings that a table drawn from this fit must carry."""
+        return [f"WARNING: {finding.message}" for finding in self.diagnostics._findings]
+
+    def _bootstrap(self) -> Bootstrap:
+        if self._record.bootstrap is None:
+            raise Unavailable("This fit has no bootstrap. Fit with cov_type='bootstrap'.")
+        return self._record.bootstrap
+
+    def _rows(self, purpose: str) -> Rows:
+        if self._record.rows is None:
+            raise Unavailable(f"{purpose} needs the data, which remove_data() discarded.")
+        return self._record.rows
+
+    def _compute_set(self, alpha: float) -> ConfidenceSet:
+        """The set to report. With no proxies to be weak, it is the headline's Wald interval."""
+        low, high = self.conf_int(alpha).iloc[self._record.headline]
+        return ConfidenceSet([(low, high)], alpha, "Wald")
+
+    def _reports_set(self) -> bool:
+        """Whether the answer is the confidence set, and not the headline with its interval."""
+        return self.diagnostics.weak
+
+    def _set_or_reason(self, alpha: float) -> ConfidenceSet | str:
+        """The set to report, or why there is none."""
+        try:
+            return self.conf_set(alpha)
+        except ValueError as error:
+            return str(error)
+
+    def _further_panels(self, alpha: float) -> list[Panel]:
+        """What this kind of model adds to the summary, under the estimates."""
+        return []
+
+    def _whole(self) -> Record:
+        """The record, with the set that its summary shows."""
+        if self._reports_set():
+            self._set_or_reason(0.05)
+        return replace(self._record, sets=tuple(self._sets.values()))
+
+
+def _from_bytes(content: bytes, source: str, trust: bool = False) -> ModelResults:
+    record = storage.decode(content, source, trust)
+    classes = [ModelResults]
+    for cls in classes:
+        if record.description.model in cls._models:
+            return cls(record)
+        classes += cls.__subclasses__()
+    raise ValueError(f"{source} holds a {record.description.model} result. Upgrade fortproxy.")
+
+
+def load(path: str | os.PathLike[str] | IO[bytes], *, trust: bool = False) -> Any:
+    """Open a result written by `Results.save`.
+
+    Loading runs no code. A result's formulas are Python, and run when you call its `predict`.
+
+    Parameters
+    ----------
+    path : path or binary file
+        The saved result.
+    trust : bool
+        Open a file written by version 0.1 even if its labels are objects of unusual classes. That
+        can run any code that the file holds.
+
+    Returns
+    -------
+    ModelResults
+        Of the class that was saved.
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, damaged, of another kind, or from a newer release.
+    """
+    if isinstance(path, str | os.PathLike):
+        return _from_bytes(Path(path).expanduser().read_bytes(), os.fspath(path), trust)
+    return _from_bytes(path.read(), "The file", trust)
