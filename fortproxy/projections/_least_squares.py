@@ -1,6 +1,7 @@
 """The closed-form projection."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from fortproxy._design.proximal import BasisOptions
 from fortproxy._exceptions import whole_number
@@ -29,6 +30,8 @@ class LeastSquares(Projection):
     covariate_interactions : bool
         Also multiply each product of candidates by each column of the covariates.
     """
+
+    _absorbs: ClassVar[bool] = True
 
     basis: str = "linear"
     degree: int = 2
