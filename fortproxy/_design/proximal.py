@@ -4,24 +4,30 @@ In the paper's symbols: `outcome_bridge` spans h, `residual` l, `index` the inde
 `instruments` c0 and `balance` c2, the last two before projection. `basis` spans the working
 model of S_gamma, whose orthogonal complement is H_gamma. `modifiers` are the functions of X
 that multiply an outcome proxy in h. `nonlinear` holds the further terms of S_gamma that the
-check of non-linearity called for, which `conf_set` adjusts for.
+check of non-linearity called for, which `conf_set` adjusts for. `absorbed` holds the
+codes of each fixed effect, whose dummies belong to the basis and are never made.
 """
 
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
+from fortproxy._design import absorbing
 from fortproxy._design.estimands import Estimand, arm_indicator
 from fortproxy._design.terms import (
     INTERCEPT,
     MAX_COLUMNS,
     Atom,
     Term,
+    TermTable,
     contrast_of,
     crossed,
     distinct,
     variables_of,
 )
-from fortproxy._typing import Array
+from fortproxy._linalg.sample import Sample
+from fortproxy._typing import Array, Selection
 
 _MAX_CROSS_PRODUCTS = 50
 
@@ -60,6 +66,7 @@ class ProximalDesign:
     balance: list[Term] = field(default_factory=list)
     regressions: dict[str, list[Term]] = field(default_factory=dict)
     nonlinear: list[Term] = field(default_factory=list)
+    absorbed: dict[str, Array] = field(default_factory=dict)
 
     @property
     def n_rows(self) -> int:
@@ -110,10 +117,27 @@ class ProximalDesign:
     def contrasts(self, terms: list[Term], indicator: Term = INTERCEPT) -> list[Term]:
         """Each term under treatment minus the same under control, times `indicator`."""
         zero = contrast_of(INTERCEPT, self.n_rows)
-        return [
-            indicator + contrast_of(term, self.n_rows) if self.has_treatment(term) else zero
-            for term in terms
-        ]
+        return self.whole(
+            [
+                indicator + contrast_of(t, self.n_rows) if self.has_treatment(t) else zero
+                for t in terms
+            ]
+        )
+
+    def whole(self, terms: list[Term]) -> list[Term]:
+        """The terms, marked so that no absorbed effect is removed from them."""
+        return absorbing.whole(terms, self.n_rows) if self.absorbed else terms
+
+    def sample(
+        self,
+        table: TermTable,
+        n_leading: int,
+        rows: Selection = slice(None),
+        weights: Array | None = None,
+    ) -> Sample:
+        """Factorise a table. Its controls are `n_leading` columns, and the absorbed effects."""
+        weights = np.asarray(self.weights[rows]) if weights is None else weights
+        return absorbing.sample_of(table, weights, n_leading, self.absorbed, rows)
 
     def index_for(self, estimand: Estimand) -> list[Term]:
         """The index of q. For the effect in one arm, an exponential one is zero in that arm."""

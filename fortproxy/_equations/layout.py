@@ -47,6 +47,7 @@ def tabulate(projection: FittedProjection, estimand: Estimand) -> tuple[Sample, 
     """Factorise the table on a projection's rows, with its controls first."""
     design, rows = projection.design, projection.training.rows
     index, indicator = design.index_for(estimand), estimand.indicator(design.treatment)
+    members = design.whole([indicator])
     groups: dict[str, list[Term]] = {
         "covariates": design.covariates,
         "treatment": [(design.treatment,)],
@@ -58,8 +59,8 @@ def tabulate(projection: FittedProjection, estimand: Estimand) -> tuple[Sample, 
         "proxies": design.proxies,
         "candidates": design.candidate_terms,
         "index": [] if design.link == "linear" else index,
-        "outcome_contrasts": [indicator, *design.contrasts(design.outcome_bridge, indicator)],
-        "balance_contrasts": [indicator, *design.contrasts(design.balance, indicator)],
+        "outcome_contrasts": members + design.contrasts(design.outcome_bridge, indicator),
+        "balance_contrasts": members + design.contrasts(design.balance, indicator),
         "curvature": design.curvature() if isinstance(rows, slice) else [],
     }
     to_map = projection.mapped_groups
@@ -70,5 +71,5 @@ def tabulate(projection: FittedProjection, estimand: Estimand) -> tuple[Sample, 
         lookup, positions = TermTable(mapped, design.n_rows), table.append(projection.map(mapped))
         found |= {name: positions[lookup.positions(groups[name])] for name in to_map}
     outcome, treatment = int(found.pop("outcome")[0]), int(found.pop("treatment")[0])
-    sample = Sample(table, projection.training.weights, len(projection.controls))
+    sample = design.sample(table, len(projection.controls), rows, projection.training.weights)
     return sample, Layout(outcome, treatment, mapped=mapped, **found)

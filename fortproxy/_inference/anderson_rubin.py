@@ -20,7 +20,7 @@ from fortproxy._exceptions import EstimationError
 from fortproxy._inference.inversion import Intervals, Problem, invert, unite
 from fortproxy._inference.strength import f_statistic
 from fortproxy._linalg.clusters import Clusters
-from fortproxy._linalg.sample import Chunk, Sample
+from fortproxy._linalg.sample import Chunk
 from fortproxy._linalg.span import Combination, Span
 from fortproxy._typing import Array
 
@@ -109,7 +109,7 @@ class _Moments:
         outer = [*filter(design.has_proxy, design.outcome_bridge), (design.outcome,)]
         groups = [own, outer, design.contrasts(own), design.contrasts([*outer, INTERCEPT])]
         self._table = TermTable(distinct(exogenous, others, *groups), design.n_rows)
-        self._sample = Sample(self._table, np.asarray(design.weights), len(exogenous))
+        self._sample = design.sample(self._table, len(exogenous))
         self._own, self._outer, self._own_contrasts, contrasts = map(self._table.positions, groups)
         self._outer_contrasts, self._zero = contrasts[:-1], contrasts[-1]
         self._clusters = clusters
@@ -128,7 +128,7 @@ class _Moments:
         if len(self._outer) - 1 not in outer.kept:
             raise EstimationError("The outcome is an exact function of the outcome bridge's terms.")
         self._check_size(excluded.rank + 1, outer.rank)
-        dof = sample.n_rows - sample.n_controls - regression.rank
+        dof = sample.n_free() - regression.rank
 
         to_terms = outer.coefficients(np.eye(outer.rank))
         explained = regression.basis.T @ sample.coordinates(
@@ -156,7 +156,7 @@ class _Moments:
 
         shape = (outer.rank, excluded.rank + 1)
         tensor = sample.covariances(moments, self._clusters).reshape(shape * 2).swapaxes(1, 2)
-        tensor = tensor * (sample.n_rows / dof)
+        tensor = tensor * (sample.n_informative / (sample.n_free(self._clusters) - regression.rank))
         first_stage = excluded.basis.T @ outer.basis
         origin, error = effect[-1], np.sqrt(tensor[-1, -1, -1, -1])
         effect[-1] = 0.0

@@ -47,6 +47,6 @@ class Check:
 
 
 def give_warnings(findings: Iterable[Finding]) -> None:
-    """Warn of each, in its own category."""
-    for finding in findings:
+    """Warn of each, in its own category. Dropped rows were asked for, so only tables show them."""
+    for finding in (each for each in findings if each.kind != "dropped rows"):
         warn(finding.message, PROBLEMS.get(finding.kind, FortproxyWarning))

@@ -205,3 +205,15 @@ def few_clusters(
         "small_sample=True helps only in part."
     )
     return [finding("clusters", message)], Check("Clusters", result, "clusters")
+
+
+def many_dropped(n_dropped: int, n_used: int) -> list[Finding]:
+    """A caution when more than a tenth of the rows are lost."""
+    share = n_dropped / (n_dropped + n_used)
+    message = (
+        f"{share:.0%} of the rows were dropped, so the estimate is for those that are left. If "
+        "values are missing, consider imputing them several times and combining fits with fp.pool."
+    )
+    return [Finding("dropped rows", message, "Over a tenth of the rows were dropped.")] * (
+        share > 0.1
+    )

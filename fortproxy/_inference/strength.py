@@ -88,7 +88,8 @@ class FirstStage:
         self.n_endogenous, self.n_excluded = terms.rank - n_shared, instruments.rank - n_shared
         self._correlation = correlations[-1] if instruments.rank >= terms.rank else 0.0
         self._weakest, self._spare = right[-1], left[:, terms.rank - 1 :]
-        self._dof = self._sample.n_rows - terms.n_controls - n_further - instruments.rank
+        unused = self._sample.n_controls - terms.n_controls
+        self._dof = self._sample.n_free() + unused - n_further - instruments.rank
 
     @property
     def cragg_donald(self) -> float:
@@ -118,11 +119,11 @@ class FirstStage:
                 return rows.combine(both)[:, None] * rows.combine(spare)
 
             covariances = sample.covariances(moments, clusters)
-            n_units = sample.n_rows if clusters is None else clusters.count
+            n_units = sample.n_informative if clusters is None else clusters.count
             if 0 < robust < np.inf:
                 wald = quadratic_test(self._correlation * np.eye(n_spare)[0], covariances[0])
                 # Hotelling's factor: a covariance from few clusters inflates the statistic.
-                factor = self._dof / sample.n_rows if clusters is None else 1 - n_spare / n_units
+                factor = self._dof / n_units if clusters is None else 1 - n_spare / n_units
                 robust = wald.statistic * factor / self.n_excluded if factor > 0 else np.nan
             if len(errors) > 1:
                 means = (sample.triangle @ spare[:, 1:]).T @ (sample.triangle @ errors[1])

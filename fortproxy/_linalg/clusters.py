@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from fortproxy._typing import Array
 
@@ -50,12 +49,12 @@ def covariance_of_sum(chunks: Iterable[tuple[slice, Array]], clusters: Clusters 
     totals: list[Array] = []
     for where, terms in chunks:
         flat = terms.reshape(-1, terms.shape[-1])
-        totals = totals or [np.zeros((c.max() + 1, len(flat))) for _, c in clusters.partitions]
+        totals = totals or [np.zeros((len(flat), c.max() + 1)) for _, c in clusters.partitions]
         for total, (_, codes) in zip(totals, clusters.partitions, strict=True):
-            _add_by_code(total, flat, codes[where])
+            add_by_code(total, flat, codes[where])
     covariance = np.sum(
         [
-            sign * _gram(total.T.reshape(*terms.shape[:-1], -1))
+            sign * _gram(total.reshape(*terms.shape[:-1], -1))
             for total, (sign, _) in zip(totals, clusters.partitions, strict=True)
         ],
         axis=0,
@@ -63,20 +62,10 @@ def covariance_of_sum(chunks: Iterable[tuple[slice, Array]], clusters: Clusters 
     return covariance if len(totals) == 1 else _without_negative_variance(covariance)
 
 
-def sums_by_code(values: Array, codes: Array, n_codes: int) -> Array:
-    """Add up values (variables, rows) within codes, giving (codes, variables)."""
-    n_rows = len(codes)
-    membership = (np.ones(n_rows), codes, np.arange(n_rows + 1))
-    return sparse.csc_array(membership, shape=(n_codes, n_rows)) @ values.T
-
-
-def _add_by_code(total: Array, values: Array, codes: Array) -> None:
-    low, high = codes.min(), codes.max() + 1
-    if high - low <= 2 * len(codes):
-        total[low:high] += sums_by_code(values, codes - low, high - low)
-    else:
-        present, codes = np.unique(codes, return_inverse=True)
-        total[present] += sums_by_code(values, codes, len(present))
+def add_by_code(total: Array, values: Array, codes: Array) -> None:
+    """Add values of shape (variables, rows) to their codes' entries in (variables, codes)."""
+    for sums, variable in zip(total, values, strict=True):
+        np.add.at(sums, codes, variable)
 
 
 def _gram(terms: Array) -> Array:

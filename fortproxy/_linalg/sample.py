@@ -10,12 +10,13 @@ and its coefficients *on the columns*, for its values on rows. Rows are visited 
 Values on rows are laid out as (variables, rows) throughout the package.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from fortproxy._linalg.absorb import Absorbed
 from fortproxy._linalg.clusters import Clusters, covariance_of_sum
 from fortproxy._linalg.factor import echelon, solve_upper, triangle_of
 from fortproxy._typing import Array
@@ -60,13 +61,29 @@ class Sample:
     """A table with row weights, factorised by Householder QR one chunk of rows at a time.
 
     `shares` are the weights scaled to sum to one, and `lengths` the columns' root mean squares.
+    The first `n_leading` columns are the controls. The dummies of `absorbed` factors are controls
+    too, but no columns: they are removed beforehand from each column that is not listed in `whole`.
     """
 
-    def __init__(self, table: Table, weights: Array, n_leading: int) -> None:
-        self.table = table
+    def __init__(
+        self,
+        table: Table,
+        weights: Array,
+        n_leading: int,
+        absorbed: Absorbed | None = None,
+        whole: Sequence[int] = (),
+    ) -> None:
+        self.table, self.absorbed = table, absorbed
         self.n_rows = table.n_rows
         self.shares = weights / weights.sum()
-        self._whole = table.chunk(slice(None)) if self.n_rows <= _CHUNK_ROWS else None
+        self._only_chunk: Chunk | None = None
+        if absorbed is not None:
+            raw = ((where, table.chunk(where)) for where in self._ranges())
+            self._effects, raw_lengths = absorbed.effects(raw)
+            for effects in self._effects:
+                effects[:, list(whole)] = 0.0
+        if self.n_rows <= _CHUNK_ROWS:
+            (self._only_chunk,) = self.chunks()
         triangle = np.empty((0, table.n_columns))
         for chunk in self.chunks():
             stacked = np.empty((table.n_columns, len(triangle) + chunk.table.shape[1]))
@@ -75,9 +92,20 @@ class Sample:
                 chunk.table, np.sqrt(self.shares[chunk.where]), out=stacked[:, len(triangle) :]
             )
             triangle = triangle_of(stacked.T)
-        self.lengths = np.linalg.norm(triangle, axis=0)
+        # What absorbing leaves of a column that it explains is rounding error on its first scale.
+        self.lengths = np.linalg.norm(triangle, axis=0) if absorbed is None else raw_lengths
         self.triangle, self.independent = echelon(triangle, self.lengths)
         self.n_controls = self.rank_of_first(n_leading)
+
+    @property
+    def n_informative(self) -> int:
+        """The rows, less those that absorbed effects fit exactly."""
+        return self.n_rows - (0 if self.absorbed is None else int(self.absorbed.singletons.sum()))
+
+    def n_free(self, clusters: Clusters | None = None) -> int:
+        """The rows less the controls. Effects that are nested in `clusters` cost nothing."""
+        n_absorbed = 0 if self.absorbed is None else self.absorbed.n_parameters(clusters)
+        return self.n_informative - self.n_controls - n_absorbed
 
     def rank_of_first(self, n_columns: int) -> int:
         """The rank of the first `n_columns` columns: the `n_controls` that removes them."""
@@ -109,12 +137,17 @@ class Sample:
 
     def chunks(self) -> Iterator[Chunk]:
         """Walk over the rows."""
-        if self._whole is not None:
-            yield Chunk(slice(None), self._whole)
+        if self._only_chunk is not None:
+            yield self._only_chunk
             return
-        for start in range(0, self.n_rows, _CHUNK_ROWS):
-            where = slice(start, start + _CHUNK_ROWS)
-            yield Chunk(where, self.table.chunk(where))
+        for where in self._ranges():
+            values = self.table.chunk(where)
+            if self.absorbed is not None:
+                values -= self.absorbed.fitted(self._effects, where)
+            yield Chunk(where, values)
+
+    def _ranges(self) -> Iterator[slice]:
+        return (slice(start, start + _CHUNK_ROWS) for start in range(0, self.n_rows, _CHUNK_ROWS))
 
     def evaluate(self, function: RowFunction) -> Array:
         """Collect a function's values on all rows."""

@@ -12,8 +12,10 @@ from fortproxy._design.terms import Term, label_of
 from fortproxy._inference.bootstrap import Bootstrap, Refit, Replicate
 from fortproxy._inference.diagnostics import Diagnostics
 from fortproxy._inference.findings import give_warnings
-from fortproxy._inference.problems import few_clusters
+from fortproxy._inference.problems import few_clusters, many_dropped
+from fortproxy._inference.small_sample import DegreesOfFreedom
 from fortproxy._inference.wald import sandwich
+from fortproxy._linalg.absorb import Absorbed
 from fortproxy._linalg.clusters import Clusters
 from fortproxy._models.options import N_BOOT, FitOptions
 from fortproxy._results.base import ModelResults
@@ -117,7 +119,11 @@ class Model(Generic[Settings, Fitted]):
     def _fit_clustered(self, options: FitOptions, clusters: Clusters | None) -> Fitted:
         dataset = self._dataset
         solution = self._solve(options, clusters)
-        diagnostics, bootstrap = solution.diagnostics, None
+        absorbed, bootstrap = None, None
+        if dataset.absorbed:
+            absorbed = Absorbed(list(dataset.absorbed.values()), np.asarray(dataset.weights))
+        dof = DegreesOfFreedom.count(dataset.n_rows, solution.n_coefficients, absorbed, clusters)
+        diagnostics = solution.diagnostics._with(many_dropped(dataset.n_dropped, dataset.n_rows))
         if clusters is not None:
             treated = dataset.treatment.values if dataset.binary else None
             findings, check = few_clusters(clusters, treated, dataset.weights, diagnostics)
@@ -128,8 +134,10 @@ class Model(Generic[Settings, Fitted]):
                 replicate, options.n_boot, options.trim, options.n_jobs, options.progress
             )
             diagnostics = diagnostics._with(bootstrap.findings())
+        elif not options.small_sample:
+            diagnostics = diagnostics._with(dof.findings())
         record = self._record(
-            options, clusters, replace(solution, diagnostics=diagnostics), bootstrap
+            options, clusters, replace(solution, diagnostics=diagnostics), bootstrap, dof
         )
         return self._results(record, self)
 
@@ -139,8 +147,12 @@ class Model(Generic[Settings, Fitted]):
         clusters: Clusters | None,
         solution: Solution,
         bootstrap: Bootstrap | None,
+        dof: DegreesOfFreedom,
     ) -> Record:
         dataset, influence = self._dataset, solution.influence
+        levels = [
+            f"{name} ({codes.max() + 1:,} levels)" for name, codes in dataset.absorbed.items()
+        ]
         description = Description(
             model=next(c.__name__ for c in type(self).__mro__ if "fortproxy." in c.__module__),
             title=solution.title,
@@ -155,7 +167,9 @@ class Model(Generic[Settings, Fitted]):
             cov_type=options.cov_type,
             n_clusters=() if clusters is None else clusters.counts,
             settings=solution.settings,
-            heading=solution.heading,
+            heading={**({"Absorbed": ", ".join(levels)} if levels else {}), **solution.heading},
+            df_resid=dof.residual if options.small_sample else None,
+            correction=dof.correction() if options.small_sample else 1.0,
         )
         rows = Rows(
             dataset.request.frame,
@@ -176,7 +190,7 @@ class Model(Generic[Settings, Fitted]):
             solution.parameters,
             solution.headline,
             solution.values,
-            covariance + solution.extra_covariance,
+            description.correction * covariance + solution.extra_covariance,
             solution.diagnostics,
             rows,
             [*dataset.notes, *solution.notes],

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fortproxy import projections
+from fortproxy._design import absorbing
 from fortproxy._design.estimands import ATE
 from fortproxy._design.working_models import build_design
 from fortproxy._equations.estimators import OUTCOME_MODEL, WEIGHTS, Estimator, needed_by, solve
@@ -80,6 +81,18 @@ class BridgeModel(EffectModel[BridgeSettings]):
         settings, dataset = self._settings, self._dataset
         options = settings.projection._options()
         design = self._design = build_design(dataset, settings.gamma, settings.link, options)
+        design.absorbed = dataset.absorbed
+        if design.absorbed and (settings.link != "linear" or not settings.projection._absorbs):
+            what = (
+                f"link={settings.link!r}"
+                if settings.link != "linear"
+                else f"the {settings.projection} projection"
+            )
+            raise ValueError(
+                f"absorb does not work with {what}: fixed effects can be absorbed only from linear "
+                "equations. Use the default, or put a factor with few levels among the covariates."
+            )
+        dataset.notes += absorbing.describe(design.absorbed, design.treatment)
         training = Training.on(design)
         # The checks use plain least squares, so that no learner runs before `fit`.
         checked = self._plain = System(Projection()._fit(design, training), ATE, settings.solver)
@@ -139,7 +152,7 @@ class BridgeModel(EffectModel[BridgeSettings]):
             influence=system.stack.influence_of(blocks) if has_sandwich else None,
             n_coefficients=system.n_controls + system.outcome_terms.rank,
             diagnostics=diagnostics,
-            refit=partial(proximal_refit, system, estimators),
+            refit=partial(proximal_refit, system, estimators, clusters),
             settings={
                 "estimand": options.estimand.name,
                 "K": len(design.candidates),

@@ -94,7 +94,7 @@ class Bridges:
         table, used = self._system.sample.table, np.flatnonzero(coefficients)
         assert isinstance(table, TermTable)
         terms = [table.terms[position] for position in used]
-        if any(atom.recipe is None for term in terms for atom in term):
+        if self._system.design.absorbed or any(a.recipe is None for term in terms for a in term):
             return None
         terms = self._system.design.signed(terms) if signed else terms
         return Predictor.of(terms, coefficients[used], self._coding)

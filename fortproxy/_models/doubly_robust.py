@@ -65,6 +65,7 @@ class DoublyRobust(EffectModel[AdjustmentSettings]):
         propensity_model: Formula | None = None,
         family: Any = None,
         subset: Any = None,
+        absorb: None = None,
     ) -> "DoublyRobust":
         """Check the data and the formulas, and build a model.
 
@@ -79,11 +80,18 @@ class DoublyRobust(EffectModel[AdjustmentSettings]):
         family : statsmodels family, optional
             Of the outcome regression, such as ``sm.families.Binomial()``; by default Gaussian.
             The effect is a difference of means in any case.
+        absorb : None
+            Refused, since fixed effects cannot be absorbed from a logistic regression.
 
         Returns
         -------
         DoublyRobust
         """
+        if absorb is not None:
+            raise ValueError(
+                "DoublyRobust cannot absorb fixed effects, because its propensity model is not "
+                "linear. Put a factor with few levels among the covariates, as in C(year)."
+            )
         if not (family is None or isinstance(family, families.Family)):
             raise ValueError(
                 f"family must be an instance such as sm.families.Binomial(); got {family!r}."

@@ -63,6 +63,7 @@ class FortifiedProximal(BridgeModel):
         penalty: float | None = None,
         max_iter: int = 500,
         subset: Any = None,
+        absorb: Formula | None = None,
     ) -> "FortifiedProximal":
         """Check the data and the formulas, and build a model.
 
@@ -112,6 +113,9 @@ class FortifiedProximal(BridgeModel):
             The most Newton steps under an exponential link.
         subset : array or Series, optional
             The rows to use, as in statsmodels: a boolean mask, or labels of the index.
+        absorb : str or list of str, optional
+            Fixed effects, such as ``"firm + year"``, or ``"firm:year"`` for their cells. They are
+            adjusted for without becoming columns, and may not modify the treatment's effect.
 
         Returns
         -------
@@ -130,6 +134,7 @@ class FortifiedProximal(BridgeModel):
             weights,
             missing,
             subset=subset,
+            absorb=absorb,
         )
         if gamma is None:
             count = len(request.variables_in(request.roles["treatment_proxies"]))
@@ -196,12 +201,13 @@ class Proximal(BridgeModel):
         penalty: float | None = None,
         max_iter: int = 500,
         subset: Any = None,
+        absorb: Formula | None = None,
     ) -> "Proximal":
         """Check the data and the formulas, and build a model.
 
         Parameters
         ----------
-        formula, data, outcome_proxies, covariates, treated, weights, missing, subset
+        formula, data, outcome_proxies, covariates, treated, weights, missing, subset, absorb
             As for `FortifiedProximal.from_formula`.
         treatment_proxies : str or list of str
             Z: the treatment proxies, all taken as valid.
@@ -227,5 +233,6 @@ class Proximal(BridgeModel):
             weights,
             missing,
             subset=subset,
+            absorb=absorb,
         )
         return cls(request, settings)

@@ -12,15 +12,19 @@ from fortproxy._equations.layout import Layout
 from fortproxy._equations.proximal import LinearSystem, SolverOptions, System
 from fortproxy._exceptions import EstimationError
 from fortproxy._inference.bootstrap import Refit, rows_drawn
+from fortproxy._linalg.clusters import Clusters
 from fortproxy._linalg.reweighting import Reweighted, Reweighter
 from fortproxy._typing import Array
 from fortproxy.projections._base import Projection, Training
 
 
-def proximal_refit(system: System, estimators: list[Estimator]) -> Refit:
+def proximal_refit(system: System, estimators: list[Estimator], clusters: Clusters | None) -> Refit:
     """The quickest refit that is exact for this system."""
     projection, design = system.projection.resampler(), system.design
-    if projection is None and (design.link == "linear" or WEIGHTS not in needed_by(estimators)):
+    linear = design.link == "linear" or WEIGHTS not in needed_by(estimators)
+    # A level that is drawn whole keeps its means, so its effects need no refit.
+    drawn_whole = system.sample.absorbed is None or all(system.sample.absorbed.nested_in(clusters))
+    if projection is None and linear and drawn_whole:
         source = Reweighter(system.sample, system.layout.n_estimating)
         return RefitMoments(source, system.layout, estimators)
     converged = system.projection.report.converged

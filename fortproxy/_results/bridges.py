@@ -7,7 +7,7 @@ import pandas as pd
 
 from fortproxy._design.factors import caller_namespace
 from fortproxy._results.estimates import Estimates
-from fortproxy._results.record import BridgeRecord
+from fortproxy._results.record import BridgeRecord, Description
 from fortproxy._typing import Array
 
 
@@ -18,12 +18,13 @@ class BridgeResults(Estimates):
     2A - 1. Under a projection with no sandwich, the standard errors are NaN.
     """
 
-    def __init__(self, record: BridgeRecord, notes: list[str]) -> None:
+    def __init__(self, record: BridgeRecord, notes: list[str], about: Description) -> None:
+        self._df, self._correction = about.df_resid, about.correction
         self._record, self._notes = record, notes
         self._title, self._names, self._values = record.title, record.names, record.values
 
     def _covariance(self) -> Array:
-        return self._record.covariance.get()
+        return self._correction * self._record.covariance.get()
 
     def predict(self, data: Any, *, residual: bool = False) -> pd.Series:
         """Evaluate the outcome bridge h(W, A, X), or the treatment bridge q(Z, A, X).
@@ -50,15 +51,15 @@ class BridgeResults(Estimates):
         record, namespace = self._record, caller_namespace(1)
         if record.predictor is None:
             raise ValueError(
-                "Under this projection the linear treatment bridge is defined on the fitted rows "
-                "only. Read it from results.balancing_weights."
+                "Under this projection, or with absorbed effects, the linear treatment bridge is "
+                "defined on the fitted rows only. Read results.balancing_weights."
             )
         index = record.predictor(data, namespace)
         if residual:
             if record.residual is None:
                 raise ValueError(
-                    "Only an outcome bridge has a residual function, and none is kept by a "
-                    "projection with a learner, or in a result saved by fortproxy 0.1."
+                    "Only an outcome bridge has a residual function. None is kept with a learner or "
+                    "absorbed effects, or in a result saved by fortproxy 0.1."
                 )
             return index + record.residual(data, namespace)
         if record.form == "linear":

@@ -42,6 +42,7 @@ class Description:
     know "estimand", "K", "gamma", "link", "projection" and "family"; `heading` holds any further
     lines for the summary. `treated` and `n_treated` are None unless the treatment is binary.
     `n_clusters` has a count for each dimension. With `df_resid`, tests use the t distribution.
+    `correction` is the small-sample factor in `Record.sandwich`, which other covariances lack.
     """
 
     model: str
@@ -59,6 +60,7 @@ class Description:
     settings: Details = field(default_factory=dict)
     heading: dict[str, str] = field(default_factory=dict)
     df_resid: float | None = None
+    correction: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -57,12 +57,12 @@ class Results(ModelResults):
     @property
     def outcome_bridge(self) -> BridgeResults:
         """The fitted h."""
-        return BridgeResults(self._bridge("outcome"), self._flags())
+        return BridgeResults(self._bridge("outcome"), self._flags(), self._record.description)
 
     @property
     def treatment_bridge(self) -> BridgeResults:
         """The fitted q."""
-        return BridgeResults(self._bridge("treatment"), self._flags())
+        return BridgeResults(self._bridge("treatment"), self._flags(), self._record.description)
 
     def robust_conf_set(self, alpha: float = 0.05) -> ConfidenceSet:
         """A confidence set for the average effect that is valid however weak the proxies are.

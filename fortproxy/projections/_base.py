@@ -17,7 +17,6 @@ import numpy as np
 from fortproxy._design.proximal import BasisOptions, ProximalDesign
 from fortproxy._design.terms import Term, TermTable, matrix_of
 from fortproxy._linalg.clusters import Clusters
-from fortproxy._linalg.sample import Sample
 from fortproxy._linalg.span import Combination
 from fortproxy._typing import Array, Selection
 
@@ -85,7 +84,7 @@ class FittedProjection:
         """Both steps, on all rows, the held-out ones too."""
         table = TermTable(self.controls, self.design.n_rows, self.training.rows)
         n_leading, columns = table.n_columns, table.append(self.map(terms))
-        sample = Sample(table, self.training.weights, n_leading)
+        sample = self.design.sample(table, n_leading, self.training.rows, self.training.weights)
         residuals = Combination(sample, columns, np.eye(len(columns)), sample.n_controls)
         return sample.combine(residuals.on_columns())
 
@@ -119,6 +118,8 @@ class Projection:
     """The settings of a projection, as the user gives them."""
 
     _has_sandwich: ClassVar[bool] = True
+    _absorbs: ClassVar[bool] = True
+    """Whether it is right when the design has absorbed effects."""
 
     def _options(self) -> BasisOptions:
         """What it asks of the design."""

@@ -10,7 +10,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -61,6 +61,8 @@ class ChangeOfMeasure(Projection):
 
     interactions: int = 1
     covariate_interactions: bool = False
+
+    _absorbs: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         whole_number(self.interactions, "interactions", 1)

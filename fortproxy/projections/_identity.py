@@ -1,6 +1,7 @@
 """No projection."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from fortproxy._design.proximal import BasisOptions, ProximalDesign
 from fortproxy.projections._base import FittedProjection, Projection, Training
@@ -13,6 +14,8 @@ class Identity(Projection):
     The estimates then rest on the outcome bridge and the residual function both being right.
     The signed weights are centred, so that the origin of the outcome does not matter.
     """
+
+    _absorbs: ClassVar[bool] = False
 
     def __str__(self) -> str:
         return "identity"

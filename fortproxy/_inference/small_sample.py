@@ -1,0 +1,62 @@
+"""Degrees of freedom, counted as fixest counts them by default."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fortproxy._inference.findings import Finding
+from fortproxy._linalg.absorb import Absorbed
+from fortproxy._linalg.clusters import Clusters
+
+_NOTICEABLE = 1.05
+"""A standard error too small by this factor costs a 95% interval over a point of coverage."""
+
+
+@dataclass(frozen=True)
+class DegreesOfFreedom:
+    """n rows and K parameters, and the smallest number G of clusters if there are any."""
+
+    n_rows: int
+    n_parameters: int
+    n_clusters: int | None
+
+    @classmethod
+    def count(
+        cls, n_rows: int, n_coefficients: int, absorbed: Absorbed | None, clusters: Clusters | None
+    ) -> "DegreesOfFreedom":
+        """Singletons, and effects that are nested in the clusters, do not count."""
+        n_clusters = None if clusters is None else clusters.count
+        if absorbed is None:
+            return cls(n_rows, n_coefficients, n_clusters)
+        kept = ~absorbed.singletons
+        if clusters is not None and not kept.all():
+            n_clusters = min(int((np.bincount(codes[kept]) > 0).sum()) for codes in clusters.codes)
+        return cls(int(kept.sum()), n_coefficients + absorbed.n_parameters(clusters), n_clusters)
+
+    @property
+    def residual(self) -> int:
+        """For the t distribution: n - K, or G - 1."""
+        return self.n_rows - self.n_parameters if self.n_clusters is None else self.n_clusters - 1
+
+    def correction(self) -> float:
+        """The factor on the sandwich: n / (n - K), or (n - 1) / (n - K) * G / (G - 1)."""
+        n, k, g = self.n_rows, self.n_parameters, self.n_clusters
+        if n <= k or self.residual < 1:
+            raise ValueError(
+                f"No degrees of freedom are left: {k:,} coefficients and absorbed levels meet "
+                f"{n:,} rows. Use fewer covariates, or absorb less."
+            )
+        return n / (n - k) if g is None else (n - 1) / (n - k) * g / (g - 1)
+
+    def findings(self) -> list[Finding]:
+        """A caution if the parameters take enough of the rows to shrink the plain sandwich."""
+        n, k = self.n_rows, self.n_parameters
+        if n - k >= n / _NOTICEABLE**2:
+            return []
+        shortfall = 1 - np.sqrt(max(n - k, 0) / n)
+        message = (
+            f"The model's {k:,} columns and absorbed levels take {k / n:.0%} of the {n:,} rows, so "
+            f"standard errors may be about {shortfall:.0%} too small. Fit with small_sample=True."
+        )
+        note = "The model has many parameters for its rows, so standard errors may be too small."
+        return [Finding("degrees of freedom", message, note)]
