@@ -34,6 +34,9 @@ class Strength:
         Instruments beyond the terms that instrument themselves.
     n_endogenous : int
         Terms that need an instrument.
+    bias_share : float
+        The share of the effect's variance that comes from those terms, where the model measures
+        it. Only that share carries the bias of many instruments.
     """
 
     cragg_donald: float
@@ -41,6 +44,7 @@ class Strength:
     after_curvature: float
     n_instruments: int
     n_endogenous: int
+    bias_share: float = 1.0
 
     @property
     def statistic(self) -> float:
@@ -49,12 +53,12 @@ class Strength:
 
     @property
     def threshold(self) -> float:
-        """The larger of 10 and the number of instruments.
+        """The larger of 10 and the number of instruments, times `bias_share`.
 
         The bias of two-stage least squares, in standard errors, grows like the square root of
         the number of instruments over F.
         """
-        return max(MIN_THRESHOLD, float(self.n_instruments))
+        return max(MIN_THRESHOLD, self.n_instruments * self.bias_share)
 
     @property
     def weak(self) -> bool:

@@ -58,8 +58,8 @@ class BridgeResults(Estimates):
         if residual:
             if record.residual is None:
                 raise ValueError(
-                    "Only an outcome bridge has a residual function. None is kept with a learner or "
-                    "absorbed effects, or in a result saved by fortproxy 0.1."
+                    "Only an outcome bridge has a residual function. None is kept with a learner "
+                    "or absorbed effects, or in a result saved by fortproxy 0.1."
                 )
             return index + record.residual(data, namespace)
         if record.form == "linear":
