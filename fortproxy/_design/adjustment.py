@@ -29,7 +29,9 @@ class AdjustmentDesign:
             raise ValueError(f"outcome_model has no term in the treatment {treatment.name!r}.")
         propensity = dataset.working_terms(
             "propensity_model", {"treatment": "it is what the model explains"}
-        ) or [INTERCEPT, *covariates]
+        )
+        if propensity is None:
+            propensity = [INTERCEPT, *covariates]
         width = len(distinct(outcome, propensity))
         if width >= min(dataset.n_rows, MAX_COLUMNS + 1):
             raise ValueError(

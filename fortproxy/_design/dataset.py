@@ -11,7 +11,6 @@ from fortproxy._design import frames
 from fortproxy._design.factors import Factor
 from fortproxy._design.formulas import (
     Evaluator,
-    Products,
     check_amounts,
     is_categorical,
     levels_of,
@@ -20,6 +19,7 @@ from fortproxy._design.formulas import (
 from fortproxy._design.groups import cell_codes
 from fortproxy._design.references import Captured
 from fortproxy._design.request import Request
+from fortproxy._design.syntax import Products
 from fortproxy._design.terms import Atom, Term, variables_of
 from fortproxy._design.treatment import TreatmentCoding, has_two_levels
 from fortproxy._exceptions import PositivityWarning, warn

@@ -53,7 +53,11 @@ def read(text: str) -> ast.Expression:
 def has_bar(text: str) -> bool:
     """Whether a term is like ``a | firm``, as other tools write fixed effects."""
     node = read(text).body
-    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr)
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr)):
+        return False
+    return isinstance(node.right, ast.Name | ast.BinOp) or ast.unparse(node.right).startswith(
+        ("C(", "Q(")
+    )
 
 
 def multiplicands(text: str) -> list[str]:
@@ -96,16 +100,16 @@ class Resolver(ast.NodeTransformer):
             return self._alias(str(getattr(argument, "value", ast.unparse(argument))))
         function = self._function(node.func)
         repeated = any(isinstance(n, ast.Name) and n.id in self.bound for n in ast.walk(node))
-        if not repeated and (transform := _stateful(function)):
-            alias = f"_transform{len(self.transforms)}"
-            self.transforms[alias] = transform
-            node.func = ast.Attribute(ast.Name(alias, ast.Load()), "transform", ast.Load())
-        elif not isinstance(node.func, ast.Name):
+        if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
             if isinstance(node.func, ast.Attribute) and node.func.attr in _METHODS and not function:
                 node.func.value = _as_number(node.func.value)
         elif node.func.id not in self.bound:
             self._capture(node.func.id, called=True)
+        if not repeated and (transform := _stateful(function)):
+            alias = f"_transform{len(self.transforms)}"
+            self.transforms[alias] = transform
+            node.func = ast.Attribute(ast.Name(alias, ast.Load()), "transform", ast.Load())
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(argument) for argument in node.keywords]
         if isinstance(function, np.ufunc) and not function.__name__.startswith(_LOGICAL):

@@ -1,86 +1,38 @@
-"""Formulas as lists of terms: parsed by patsy, coded by its rules, and evaluated once."""
+"""Parsed formulas as columns: each expression evaluated once, and coded by patsy's rules."""
 
 import contextlib
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-from patsy.contrasts import code_contrast_matrix
-from patsy.parse_formula import parse_formula
-from patsy.redundancy import pick_contrasts_for_term
 
+from fortproxy._design.coding import codings, contrast_matrix
 from fortproxy._design.expressions import multiplicands
 from fortproxy._design.factors import Factor, as_categorical, codes_among
 from fortproxy._design.frames import LONGEST_FLOAT, MAX_LEVELS, TIME_KINDS, check_not_numbers, quote
+from fortproxy._design.origins import Origins
+from fortproxy._design.syntax import Products
 from fortproxy._design.terms import MAX_COLUMNS, Atom, Recipe, Term
 from fortproxy._exceptions import warn
-from fortproxy._typing import Array, Formula
+from fortproxy._typing import Array
 
-Products = list[tuple[str, ...]]
-"""A parsed formula: the expressions that each term multiplies. The intercept is empty."""
 _PROBE_ROWS = 20
-
-
-def parse_sides(formula: str, argument: str) -> tuple[Products, Products]:
-    """Split a formula into the terms left and right of any tilde."""
-    try:
-        if _count_terms(parse_formula(formula)) > MAX_COLUMNS:
-            raise ValueError(
-                f"{argument} expands to more than {MAX_COLUMNS} terms, the most that a model can "
-                "have. Lower the order of its interactions."
-            )
-        description = patsy.ModelDesc.from_formula(formula)
-    except patsy.PatsyError as error:
-        raise ValueError(f"Cannot read {argument}: {error}") from None
-    except RecursionError:
-        raise ValueError(f"{argument} is too long to parse. Give a list of names.") from None
-    left, right = (
-        [tuple(factor.code for factor in term.factors) for term in side]
-        for side in (description.lhs_termlist, description.rhs_termlist)
-    )
-    return left, right
-
-
-def parse(formula: Formula, argument: str) -> Products:
-    """The terms of a right-hand side, or of a list of column names."""
-    if isinstance(formula, str):
-        left, right = parse_sides(formula if formula.strip() else "1", argument)
-        if left:
-            raise ValueError(f"{argument} takes a right-hand side only, with nothing before '~'.")
-        return right
-    names: list[Any] = list(formula) if hasattr(formula, "__iter__") else [formula]
-    if hasattr(formula, "columns") or not all(isinstance(name, str) for name in names):
-        raise ValueError(f"{argument} must be a formula such as 'x1 + x2', or a list of names.")
-    return [(), *((quote(name),) for name in dict.fromkeys(names))]
-
-
-def _count_terms(node: Any) -> int:
-    """An upper bound on the terms of a parse tree, which patsy would expand without limit."""
-    counts = [_count_terms(argument) for argument in node.args]
-    if len(counts) < 2:
-        return counts[0] if counts else 1
-    left, right = counts
-    if node.type == "**" and node.args[1].type == "NUMBER":
-        if left == 1 and node.args[1].token.extra != "1":
-            raise ValueError(
-                "In a formula ** makes interactions, and leaves a single term as it is. For a "
-                "power, write I(x**2)."
-            )
-        power = min(int(float(node.args[1].token.extra)), left, MAX_COLUMNS)
-        return sum(math.comb(left, order) for order in range(1, power + 1))
-    return {":": left * right, "*": left * right + left + right}.get(node.type, left + right)
 
 
 def is_categorical(value: Any) -> bool:
     """Whether an expression's value is labels, or anything inside patsy's `C()`."""
     if hasattr(value, "contrast"):
         return True
-    categorical = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
-    return categorical or np.asarray(value).dtype.kind in "OUS"
+    return _kind(value) in "OUS"
+
+
+def _kind(value: Any) -> str:
+    return value.dtype.kind if hasattr(value, "dtype") else np.asarray(value).dtype.kind
 
 
 def levels_of(value: Any) -> list[Any]:
@@ -152,29 +104,26 @@ class Evaluator:
         self._n_rows = len(next(iter(data.values())))
         self._factors: dict[str, tuple[Factor, Array, Any]] = {}
         self._atoms: dict[tuple[str, bool], list[Atom]] = {}
+        self._booleans: set[str] = set()
+        self.origins = Origins()
 
     def terms(self, formula: Products) -> list[Term]:
         """The columns of a formula, with categoricals coded so that none is redundant."""
-        used: dict[frozenset[str], set[Any]] = {}
-        coded: dict[tuple[str, ...], list[list[list[Atom]]]] = {}
-        for product in sorted(formula, key=len):
-            numeric = frozenset(text for text in product if self.factor(text)[0].levels is None)
-            term = patsy.Term(list(product))
-            coded[product] = [
-                [
-                    self.atoms(text, coding.get(text, False))
-                    for text in product
-                    if text in numeric or text in coding
-                ]
-                for coding in pick_contrasts_for_term(
-                    term, numeric, used.setdefault(numeric, set())
-                )
+        levels = {text: self.factor(text)[0].levels for product in formula for text in product}
+        categorical = {t for t in levels if levels[t] is not None or t in self._booleans}
+        parts = [
+            [
+                self.atoms(text, coding.get(text, False))
+                for text in product
+                if text in coding or text not in categorical
             ]
-        parts = [part for product in formula for part in coded[product]]
+            for product, blocks in zip(formula, codings(formula, categorical), strict=True)
+            for coding in blocks
+        ]
         if (width := sum(math.prod(map(len, part)) for part in parts)) > MAX_COLUMNS:
             raise ValueError(
                 f"A formula makes {width:,} columns, and a model can have {MAX_COLUMNS}. Merge "
-                "levels or remove interactions."
+                "levels, remove interactions, or give fixed effects in absorb=."
             )
         return [term for part in parts for term in itertools.product(*part)]
 
@@ -190,6 +139,8 @@ class Evaluator:
                 factor.levels = levels_of(value)
                 self._check_levels(factor, factor.levels)
             array = to_array(factor, value, self._n_rows)
+            if factor.levels is None and _kind(value) == "b" and len(array) == 1:
+                self._booleans.add(text)
             if not factor.is_column and (array == array[..., :1]).all():
                 self._report_constant(factor)
             factor.row_by_row = factor.is_column or self._is_row_by_row(factor, array)
@@ -202,6 +153,8 @@ class Evaluator:
 
     def atoms(self, text: str, full_rank: bool = False) -> list[Atom]:
         """The columns of one expression."""
+        if full_rank and text in self._booleans and (text, True) not in self._atoms:
+            self._atoms[text, True] = _both_levels(*self.atoms(text))
         if (text, full_rank) not in self._atoms:
             factor, array, contrast = self.factor(text)
             name = next(iter(factor.variables)) if factor.is_column else text
@@ -211,10 +164,8 @@ class Evaluator:
                 columns, values = range(len(array)), list(array)
             else:
                 try:
-                    coding = code_contrast_matrix(
-                        full_rank, factor.levels, contrast, default=patsy.Treatment
-                    )
-                except patsy.PatsyError as error:
+                    coding = contrast_matrix(contrast, factor.levels, full_rank)
+                except (patsy.PatsyError, ValueError, TypeError) as error:
                     raise ValueError(f"Cannot code {text!r}: {error}") from None
                 suffixes, columns = coding.column_suffixes, list(coding.matrix.T)
                 dummies = np.isin(coding.matrix, (0, 1)).all()
@@ -293,9 +244,18 @@ class Evaluator:
         if len(levels) > min(max(self._n_rows // 2, 2), MAX_LEVELS):
             raise ValueError(
                 f"{factor.text!r} has {len(levels):,} levels in {self._n_rows:,} rows, too many "
-                "to adjust for. Leave an identifier out of the formula, convert numbers with "
+                "to adjust for. Give fixed effects in absorb=, convert numbers with "
                 "pd.to_numeric, or merge rare levels."
             )
+
+
+def _both_levels(atom: Atom) -> list[Atom]:
+    """A boolean's two indicators. With one it is a number; in ``x:b`` it is patsy's two levels."""
+    assert atom.recipe is not None
+    recipe, arms = replace(atom.recipe, scale=-1.0, shift=1.0), atom.arms
+    opposite = arms and (1 - arms[0], 1 - arms[1])
+    false = Atom(f"{atom.name}[False]", 1 - atom.values, atom.variables, recipe, opposite)
+    return [false, replace(atom, name=f"{atom.name}[True]")]
 
 
 def _same(left: Array, right: Array) -> bool:

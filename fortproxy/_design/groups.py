@@ -10,7 +10,8 @@ import pandas as pd
 
 from fortproxy._design import frames
 from fortproxy._design.factors import Factor
-from fortproxy._design.formulas import parse
+from fortproxy._design.syntax import parse
+from fortproxy._exceptions import warn
 from fortproxy._linalg.clusters import Clusters
 from fortproxy._typing import Array
 
@@ -26,12 +27,22 @@ class Labels:
     @classmethod
     def read(cls, column: pd.Series, name: str, sort: bool) -> "Labels":
         """Number the labels in their own order if `sort`, and else as they appear."""
+        if frames.has_categories(column) and not isinstance(column.dtype, pd.CategoricalDtype):
+            column = frames.plain(column, name)
         try:
-            return cls(name, *pd.factorize(column, sort=sort))
-        except TypeError:
+            codes, levels = pd.factorize(column, sort=sort)
+        except (TypeError, NotImplementedError):
             if sort:
                 return cls.read(column, name, sort=False)
             raise ValueError(f"{name} must hold one number or label in each row.") from None
+        if levels.dtype.kind == "f":
+            values = levels.to_numpy()
+            if values.dtype.kind == "f" and (np.spacing(np.abs(values)) > 1).any():
+                warn(
+                    f"The labels of {name!r} are floats too long to tell neighbours apart, so some "
+                    "may have merged. Read the column as text or as 'Int64'."
+                )
+        return cls(name, codes, levels)
 
     def on_rows(self, keep: Array, strict: bool) -> Array:
         """Codes 0, 1, ... on some rows, all labelled. Doubtful text is refused if `strict`."""
@@ -114,7 +125,7 @@ def read_absorbed(frame: pd.DataFrame, absorb: Any, rows: Array | None) -> dict[
 
 def _named_cells(frame: pd.DataFrame, text: str, argument: str) -> list[list[str]]:
     """The columns or index levels of each term in "firm + C(state):year"."""
-    known = [*frame.columns, *filter(None, frame.index.names)]
+    known = [*frame.columns, *(name for name in frame.index.names if isinstance(name, str))]
     if text in known:
         return [[text]]
 
@@ -132,7 +143,7 @@ def _named_cells(frame: pd.DataFrame, text: str, argument: str) -> list[list[str
 
     if text.replace(" ", "_").isidentifier():
         raise frames.unknown_column(text, known)
-    return [[name_in(part) for part in term] for term in parse(text, argument) if term]
+    return [[name_in(part) for part in term] for term in parse(text, argument, known) if term]
 
 
 def _dimensions(frame: pd.DataFrame, groups: Any, keep: Array) -> list[list[Any]]:

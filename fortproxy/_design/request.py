@@ -1,7 +1,7 @@
 """A call of `from_formula`, parsed and detached from the caller, so that it can be rerun."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,12 +9,16 @@ import numpy as np
 import pandas as pd
 
 from fortproxy._design import frames
+from fortproxy._design.expressions import has_bar
 from fortproxy._design.factors import Factor
-from fortproxy._design.formulas import Products, parse, parse_sides
 from fortproxy._design.groups import Labels, read_absorbed
 from fortproxy._design.references import Captured
+from fortproxy._design.syntax import Products, parse, parse_sides
 from fortproxy._design.treatment import find_treatment
+from fortproxy._exceptions import warn
 from fortproxy._typing import Array, Formula
+
+_MAY_LACK_INTERCEPT = ("outcome_model", "propensity_model", "treatment_bridge")
 
 
 @dataclass(frozen=True)
@@ -61,10 +65,11 @@ class Request:
             raise ValueError(f"missing must be 'drop' or 'raise'; got {missing!r}.")
         frame = frames.snapshot(data)
         rows = None if subset is None else _read_subset(frame, subset, namespace)
-        parsed = _outcome_and_treatment(formula, any_treatment)
+        columns = set(frame.columns)
+        parsed = _outcome_and_treatment(formula, any_treatment, columns)
         for role, terms in roles.items():
-            parsed[role] = [] if terms is None else [p for p in parse(terms, role) if p]
-        models = {name: parse(terms, name) for name, terms in working.items() if terms is not None}
+            parsed[role] = [] if terms is None else [p for p in _terms(terms, role, columns) if p]
+        models = {k: _terms(terms, k, columns) for k, terms in working.items() if terms is not None}
         texts = [t for terms in (*parsed.values(), *models.values()) for p in terms for t in p]
         factors = [Factor.parse(text, frame.columns, namespace) for text in dict.fromkeys(texts)]
         names = {name: value for factor in factors for name, value in factor.names.items()}
@@ -123,15 +128,46 @@ class Request:
         return replace(self, roles={**self.roles, "treatment": own, "covariates": covariates})
 
 
-def _outcome_and_treatment(formula: Any, any_treatment: bool) -> dict[str, Products]:
-    left, right = parse_sides(formula, "the formula") if isinstance(formula, str) else ([], [])
-    right = [product for product in right if product]
+def _terms(formula: Formula, argument: str, columns: Collection[str]) -> Products:
+    terms = parse(formula, argument, columns)
+    if argument not in _MAY_LACK_INTERCEPT:
+        _check_intercept(terms, argument)
+    elif not terms:
+        raise ValueError(f"{argument} has no terms. For an intercept alone, write '1'.")
+    return terms
+
+
+def _check_intercept(terms: Products, argument: str) -> None:
+    if () not in terms:
+        warn(
+            f"'- 1' and '0 +' have no effect in {argument}: the model always fits an intercept, "
+            "so that the estimates do not depend on the outcome's origin."
+        )
+
+
+def _outcome_and_treatment(
+    formula: Any, any_treatment: bool, columns: Collection[str]
+) -> dict[str, Products]:
+    sides = parse_sides(formula, "the formula", columns) if isinstance(formula, str) else ([], [])
+    left, right = sides[0], [product for product in sides[1] if product]
+    if any("|" in text and has_bar(text) for product in right for text in product):
+        raise ValueError(
+            f"The formula takes no '|'; got {formula!r}. Give fixed effects as in "
+            "absorb='firm + year', and put a logical or inside I()."
+        )
+    if sum(map(bool, left)) > 1 or any(t.startswith("Surv(") for p in left for t in p):
+        raise ValueError(
+            f"The formula must be 'outcome ~ treatment', with one outcome; got {formula!r}. For a "
+            "censored time, use ProximalHazards.from_formula('time ~ a', ..., status='event'). "
+            "For a sum, write I(y1 + y2)."
+        )
     one_term = [len(product) for product in right] == [1]
     if [len(product) for product in left] != [1] or not (right if any_treatment else one_term):
         raise ValueError(
             f"The formula must be 'outcome ~ treatment'; got {formula!r}. Give the variables "
             "to adjust for in covariates=."
         )
+    _check_intercept(sides[1], "the formula")
     return {"outcome": left, "treatment": right}
 
 

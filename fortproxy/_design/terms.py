@@ -50,7 +50,9 @@ class Atom:
     def centred(self) -> "Atom":
         """A copy with mean zero, whose products are far better conditioned."""
         assert self.recipe is not None
-        if self.recipe.factor.levels is not None or not (mean := float(self.values.mean())):
+        if self.recipe.factor.levels is not None:
+            return self
+        if not ((mean := float(self.values.mean())) or self.origin):
             return self
         values = self.values - mean
         if values.min() == values.max():
@@ -85,7 +87,7 @@ def variables_of(term: Term) -> frozenset[str]:
     return frozenset().union(*(atom.variables for atom in term))
 
 
-def _key(term: Term) -> frozenset[Any]:
+def key_of(term: Term) -> frozenset[Any]:
     """What a product is, whatever the order of its atoms. It survives copying with them."""
     atoms = frozenset(term)
     return atoms if len(atoms) == len(term) else frozenset((a, term.count(a)) for a in atoms)
@@ -95,7 +97,7 @@ def distinct(*groups: Iterable[Term]) -> list[Term]:
     """The terms of all groups in order, each product once."""
     found: dict[frozenset[Any], Term] = {}
     for term in itertools.chain(*groups):
-        found.setdefault(_key(term), term)
+        found.setdefault(key_of(term), term)
     return list(found.values())
 
 
@@ -143,12 +145,12 @@ class TermTable:
 
     def __init__(self, terms: Iterable[Term], n_rows: int, rows: Selection = slice(None)) -> None:
         self.terms = distinct(terms)
-        self._positions = {_key(term): position for position, term in enumerate(self.terms)}
+        self._positions = {key_of(term): position for position, term in enumerate(self.terms)}
         atoms = {atom: atom.values[rows] for atom in set(itertools.chain(*self.terms))}
         self._parts = [[atoms[atom] for atom in term] for term in self.terms]
         # Most products extend an earlier one by a single atom.
         self._parents = [
-            self._positions.get(_key(term[:-1]), len(self.terms)) if len(term) > 2 else position
+            self._positions.get(key_of(term[:-1]), len(self.terms)) if len(term) > 2 else position
             for position, term in enumerate(self.terms)
         ]
         self.n_rows = n_rows if isinstance(rows, slice) else len(rows)
@@ -156,7 +158,7 @@ class TermTable:
 
     def positions(self, terms: Iterable[Term]) -> Array:
         """Where these terms stand in the table."""
-        return np.array([self._positions[_key(term)] for term in terms], dtype=int)
+        return np.array([self._positions[key_of(term)] for term in terms], dtype=int)
 
     def append(self, columns: Array) -> Array:
         """Add ready-made columns at the end, and return their positions."""

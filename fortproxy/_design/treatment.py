@@ -9,7 +9,8 @@ import pandas as pd
 
 from fortproxy._design import frames
 from fortproxy._design.factors import Factor
-from fortproxy._design.formulas import Products, is_categorical, levels_of
+from fortproxy._design.formulas import is_categorical, levels_of
+from fortproxy._design.syntax import Products
 
 
 def find_treatment(

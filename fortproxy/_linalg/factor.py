@@ -7,6 +7,8 @@ from fortproxy._typing import Array
 
 RANK_TOLERANCE = 1e-9
 """A column is dependent when less than this share of its length is new."""
+_ROUNDING = 1e-14
+_NEARLY_DEPENDENT = 1e-4
 _PANEL = 32
 
 
@@ -34,37 +36,65 @@ def orthonormalise(matrix: Array, lengths: Array) -> tuple[Array, Array, Array]:
     kept = np.flatnonzero(np.einsum("ij,ij->j", matrix, matrix) > floors**2)
     if 0 < len(kept) <= len(matrix):
         packed, reflectors, _, _ = lapack.dgeqrf(matrix[:, kept], lwork=_PANEL * len(kept))
-        if (np.abs(packed.diagonal()) > floors[kept]).all():
+        if _leading_rank(packed[: len(kept)], lengths[kept]) == len(kept):
             basis = lapack.dorgqr(packed, reflectors, lwork=_PANEL * len(kept))[0]
             return basis, np.triu(packed[: len(kept)]), kept
-    return _gram_schmidt(matrix, floors, kept)
+    return _gram_schmidt(matrix, lengths, kept)
 
 
-def _gram_schmidt(matrix: Array, floors: Array, columns: Array) -> tuple[Array, Array, Array]:
+def _leading_rank(triangle: Array, lengths: Array) -> int:
+    """How many of the first columns of an upper triangle are independent."""
+    pivots = np.abs(triangle.diagonal())
+    lengths = lengths[: len(pivots)]
+    if (pivots > _NEARLY_DEPENDENT * lengths).all():
+        return len(pivots)
+    rank = int(np.append(pivots <= RANK_TOLERANCE * lengths, True).argmax())
+    if (pivots[:rank] > _NEARLY_DEPENDENT * lengths[:rank]).all():
+        return rank
+    # Column j of the inverse is how the columns combine into direction j.
+    noise = _noise(solve_upper(triangle[:rank, :rank], np.eye(rank)), lengths[:rank])
+    return int(np.append(noise >= 1, True).argmax())
+
+
+def _noise(coefficients: Array, lengths: Array) -> Array:
+    """The rounding error of combinations of columns, which is large where they nearly cancel.
+
+    With t near 2e7, a * (t - mean) is such a combination of a and a * t. What is left of it after
+    them is this error, and no new direction.
+    """
+    return _ROUNDING * lengths @ np.abs(coefficients)
+
+
+def _gram_schmidt(matrix: Array, lengths: Array, columns: Array) -> tuple[Array, Array, Array]:
     # Householder QR spends a direction on each dependent column, which spoils later pivots.
     basis = np.empty((len(columns), len(matrix)))
     kept: list[int] = []
+    delicate = False
     for column in columns:
         found = basis[: len(kept)]
         rest = matrix[:, column]
         for _ in range(2):
             rest = rest - (found @ rest) @ found
-        length = np.linalg.norm(rest)
-        if length > floors[column]:
+        length, floor = np.linalg.norm(rest), RANK_TOLERANCE * lengths[column]
+        if delicate and floor < length < _NEARLY_DEPENDENT * lengths[column]:
+            coefficients = solve_upper(found @ matrix[:, kept], found @ matrix[:, column])
+            floor = max(floor, _noise(coefficients, lengths[kept]))
+        if length > floor:
             basis[len(kept)] = rest / length
             kept.append(column)
+            delicate |= length < _NEARLY_DEPENDENT * lengths[column]
     basis = basis[: len(kept)]
     return basis.T, np.triu(basis @ matrix[:, kept]), np.array(kept, dtype=int)
 
 
 def echelon(triangle: Array, lengths: Array) -> tuple[Array, Array]:
     """Reduce R to one row per independent column. Returns it and those columns."""
-    small = np.abs(triangle.diagonal()) <= RANK_TOLERANCE * lengths[: len(triangle)]
-    if not small.any():
-        return triangle, np.arange(len(triangle))
-    first = int(small.argmax())
+    first = _leading_rank(triangle, lengths)
+    if first == len(triangle):
+        return triangle, np.arange(first)
     tail = triangle[first:, first:]
-    basis, _, kept = orthonormalise(tail, lengths[first:])
+    noise = _noise(solve_upper(triangle[:first, :first], triangle[:first, first:]), lengths[:first])
+    basis, _, kept = orthonormalise(tail, np.maximum(lengths[first:], noise / RANK_TOLERANCE))
     reduced = np.zeros((first + len(kept), triangle.shape[1]))
     reduced[:first] = triangle[:first]
     reduced[first:, first:] = basis.T @ tail
