@@ -25,9 +25,10 @@ from fortproxy._results.sets import ConfidenceSet
 
 __all__ = ["Study", "run"]
 
-_FORMAT = "fortproxy simulation 1"
+_FORMAT = "fortproxy simulation 2"
+_ESTIMANDS = ("ate", "att", "atc")
 _COLUMNS = ["replication", "method", "estimator", "truth", "estimate", "std_error", "covered"]
-_COLUMNS += ["width", "weak", "error"]
+_COLUMNS += ["width", "weak", "error", "problems"]
 
 
 class Study:
@@ -37,8 +38,8 @@ class Study:
     ----------
     replications : DataFrame
         One row for each replication, method and estimator, with the `truth`, the `estimate`, its
-        `std_error`, whether the interval `covered`, its `width`, the `weak` flag, and the `error`
-        message if the fit failed.
+        `std_error`, whether the interval `covered`, its `width`, the `weak` flag, the `error`
+        message if the fit failed, and its `problems`, joined by commas.
     """
 
     def __init__(self, replications: pd.DataFrame) -> None:
@@ -55,7 +56,8 @@ class Study:
         DataFrame
             `bias`, `sd`, `mean_se`, `rmse` and `coverage`, each with its Monte Carlo standard error
             in a column that ends in `_mcse`; the `median_width` of the intervals; the shares
-            flagged `weak`, and `unflagged_miss`; and the counts `n_reps` and `n_failed`.
+            that were `weak`, `flagged` with any problem, and an `unflagged_miss`; and the counts
+            `n_reps` and `n_failed`.
         """
         rows = {}
         for method, table in self.replications.groupby("method", sort=False):
@@ -69,6 +71,7 @@ class Study:
 
 def _performance(draws: pd.DataFrame) -> dict[str, float]:
     error = draws.estimate - draws.truth
+    flagged = (draws.problems != "") | (draws.weak > 0)
     sd, rmse = error.std(), np.sqrt((error**2).mean())
     with np.errstate(all="ignore"):
         # By the delta method, which unlike the usual formula does not assume normal estimates.
@@ -89,7 +92,8 @@ def _performance(draws: pd.DataFrame) -> dict[str, float]:
         "coverage_mcse": draws.covered.sem(ddof=0),
         "median_width": draws.width.median(),
         "weak": draws.weak.mean(),
-        "unflagged_miss": ((1 - draws.weak) * (1 - draws.covered)).mean(),
+        "unflagged_miss": (~flagged & (draws.covered == 0)).mean(),
+        "flagged": flagged.mean(),
     }
 
 
@@ -115,13 +119,14 @@ def run(
     methods : dict of callables, or one callable
         Each takes a sample and returns fitted results (anything with `params`, `bse` and
         `conf_int`), a confidence set, or a dict of those. A `ValueError` counts as a failure.
-        The package's own warnings are silenced, and the weak flag recorded.
+        The package's own warnings are silenced, and each fit's problems recorded.
     n_reps : int
         The number of replications.
     seed : int
         Fixes every sample, whatever `n_jobs` is.
     truth : float, optional
-        The true effect; by default each sample's ``attrs["ate"]``.
+        The true effect; by default each sample's ``attrs["ate"]``, or its ``"att"`` or ``"atc"``
+        for a result with that estimand.
     alpha : float
         One minus the level of the intervals.
     n_jobs : int
@@ -184,42 +189,47 @@ class _Replication:
 
     def __call__(self, number: int) -> list[list[Any]]:
         data = self.sample(number)
-        truth = getattr(data, "attrs", {}).get("ate") if self.truth is None else self.truth
-        if truth is None:
-            raise ValueError("Give truth=, or have the design set attrs['ate'] on its frame.")
         rows = []
         for method, fit in self.methods.items():
             with silenced():
                 try:
-                    found = [[*row, ""] for row in self._score(fit(data), "", float(truth))]
+                    found = self._score(fit(data), "", data)
+                except _NoTruth as error:
+                    raise ValueError(str(error)) from None
                 except (ValueError, np.linalg.LinAlgError) as error:
-                    found = [["", float(truth), *[np.nan] * 5, str(error) or repr(error)]]
+                    truth = self._truths(data).get("ate", np.nan)
+                    found = [["", truth, *[np.nan] * 5, str(error) or repr(error), ""]]
             rows += [[str(method), *row] for row in found]
         return rows
 
-    def _score(self, result: Any, name: str, truth: float) -> list[list[Any]]:
+    def _truths(self, data: Any) -> dict[str, float]:
+        attrs = getattr(data, "attrs", {})
+        given = {key: attrs.get(key) if self.truth is None else self.truth for key in _ESTIMANDS}
+        return {key: float(value) for key, value in given.items() if value is not None}
+
+    def _score(self, result: Any, name: str, data: Any) -> list[list[Any]]:
         if isinstance(result, Mapping):
-            return [row for key, each in result.items() for row in self._score(each, key, truth)]
+            return [row for key, each in result.items() for row in self._score(each, key, data)]
+        key = str(getattr(result, "estimand", "")).lower()
+        key = key if key in _ESTIMANDS else "ate"
+        if (truth := self._truths(data).get(key)) is None:
+            raise _NoTruth(f"Give truth=, or have the design set attrs[{key!r}] on its frame.")
         if isinstance(result, ConfidenceSet):
-            return [
-                [name or "set", truth, np.nan, np.nan, float(truth in result), result.width, 0.0]
-            ]
-        weak = float(getattr(getattr(result, "diagnostics", None), "weak", False))
+            covered = float(truth in result)
+            return [[name or "set", truth, np.nan, np.nan, covered, result.width, 0.0, "", ""]]
+        diagnostics = getattr(result, "diagnostics", None)
+        weak = float(getattr(diagnostics, "weak", False))
+        flags = [weak, "", ", ".join(getattr(diagnostics, "problems", ()))]
         columns = np.column_stack([result.params, result.bse, result.conf_int(self.alpha)]).tolist()
+        labels = [f"{name} {label}".strip() for label in pd.Series(result.params).index]
         return [
-            [
-                f"{name} {label}".strip(),
-                truth,
-                value,
-                se,
-                float(low <= truth <= high),
-                high - low,
-                weak,
-            ]
-            for label, (value, se, low, high) in zip(
-                pd.Series(result.params).index, columns, strict=True
-            )
+            [label, truth, value, se, float(low <= truth <= high), high - low, *flags]
+            for label, (value, se, low, high) in zip(labels, columns, strict=True)
         ]
+
+
+class _NoTruth(Exception):
+    """A fault of the study, which must not be counted as a failed fit."""
 
 
 class _Checkpoint:
@@ -244,8 +254,8 @@ class _Checkpoint:
             raise ValueError(f"{path} is not a simulation checkpoint, or is damaged.") from None
         if not same:
             raise ValueError(
-                f"{path} holds another study: its seed, alpha, design or methods differ. Give "
-                "another checkpoint, or delete this one to start again."
+                f"{path} holds another study: its seed, alpha, design, methods or format differ. "
+                "Give another checkpoint, or delete this one to start again."
             )
         os.truncate(path, len(whole))
 
@@ -265,5 +275,5 @@ def _digest(job: _Replication) -> str:
 def _agree(saved: list[list[Any]], fresh: list[list[Any]]) -> bool:
     if [row[:2] for row in saved] != [row[:2] for row in fresh]:
         return False
-    old, new = (np.array([row[2:-1] for row in rows]) for rows in (saved, fresh))
+    old, new = (np.array([row[2:-2] for row in rows]) for rows in (saved, fresh))
     return bool(np.allclose(old, new, rtol=1e-6, atol=0, equal_nan=True))

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import fortproxy as fp
 from fortproxy._inference.bootstrap import Replicate
 from fortproxy._parallel import one_blas_thread, run_tasks
-from tests.helpers import doubly_robust, fortified
+from tests.helpers import doubly_robust, fortified, refit_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:A worker was lost")
 
@@ -159,7 +159,7 @@ def test_a_lost_worker_loses_no_draw(backend, data, tmp_path, request):
     if backend == "dask":
         request.getfixturevalue("dask")
     model = fortified(data)
-    job, marker = Replicate(model._refit(model.fit()._record), 600, None, 0), tmp_path / "died"
+    job, marker = Replicate(refit_of(model), 600, None, 0), tmp_path / "died"
 
     def die_once(task):
         if task == 20 and not marker.exists():

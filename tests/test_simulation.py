@@ -19,6 +19,7 @@ def test_summary_against_a_plain_loop():
     errors, ses = np.array([[f.ate - 2, f.ate_se] for f in fits]).T
     covered = np.abs(errors) < 1.6448536 * ses
     row = fp.simulation.run(DESIGN, fit, 30, seed=3, alpha=0.1).summary().loc["method", "fPMR"]
+    flagged = [bool(f.diagnostics.problems) for f in fits]
     expected = {
         "bias": errors.mean(),
         "bias_mcse": errors.std(ddof=1) / 30**0.5,
@@ -27,7 +28,8 @@ def test_summary_against_a_plain_loop():
         "rmse": (errors**2).mean() ** 0.5,
         "coverage": covered.mean(),
         "coverage_mcse": covered.std() / 30**0.5,
-        "unflagged_miss": np.mean(~covered & ~np.array([f.diagnostics.weak for f in fits])),
+        "unflagged_miss": np.mean(~covered & ~np.array(flagged)),
+        "flagged": np.mean(flagged),
         "n_reps": 30,
     }
     assert row[list(expected)].to_dict() == pytest.approx(expected)
@@ -42,6 +44,23 @@ def test_any_estimator_on_any_number_of_workers():
     one, two = (fp.simulation.run(DESIGN, methods, 6, n_jobs=jobs) for jobs in (1, 2))
     assert one.replications.equals(two.replications)
     assert one.summary().index.tolist() == [("ols", "a"), ("sets", "union")]
+
+
+def test_problems_and_the_truth_follow_each_fit():
+    def design(seed, **truths):
+        data = DESIGN(seed)
+        data.attrs = {"ate": 2.0, **truths}
+        return data
+
+    methods = {
+        "all": lambda d: fortified(d).fit("fPOR", groups=d.index % 20),
+        "treated": lambda d: fortified(d).fit("fPOR", estimand="ATT"),
+    }
+    table = fp.simulation.run(partial(design, att=9.0), methods, 2).replications
+    assert table.truth.tolist() == [2, 9, 2, 9]
+    assert table.problems.str.contains("clusters").tolist() == [True, False, True, False]
+    with pytest.raises(ValueError, match=r"attrs\['att'\]"):
+        fp.simulation.run(design, methods, 2)
 
 
 def test_failures_are_counted():

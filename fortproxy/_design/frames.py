@@ -314,19 +314,3 @@ def quote(name: str) -> str:
     """A column's name as a formula would write it."""
     plain_name = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
     return name if plain_name else f"Q({name!r})"
-
-
-def cluster_codes(labels: pd.Series) -> Array:
-    """Number clusters 0, 1, ... in the order of their labels."""
-    try:
-        codes, levels = pd.factorize(labels, sort=True)
-    except TypeError:
-        codes, levels = pd.factorize(labels)
-    if levels.dtype.kind not in "iufb":
-        check_labels(levels.tolist(), "groups", strict=True)
-    if codes.max() < 1:
-        raise ValueError(
-            "groups has only one cluster, and a clustered covariance needs many. Check the "
-            "column, or leave groups out."
-        )
-    return codes

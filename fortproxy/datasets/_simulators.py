@@ -32,8 +32,8 @@ def make_invalid_proxy(
     Returns
     -------
     DataFrame
-        Columns `y`, `a`, `w`, `z1`, `z2` and `x`. ``attrs["ate"]`` is the true effect and
-        ``attrs["valid"]`` lists the valid candidates.
+        Columns `y`, `a`, `w`, `z1`, `z2` and `x`. ``attrs["ate"]`` is the true effect, as
+        are ``"att"`` and ``"atc"``, and ``attrs["valid"]`` lists the valid candidates.
     """
     n, rng = whole_number(n, "n", 1), np.random.default_rng(seed)
     x, z2, u = (rng.standard_normal(n) + rng.standard_normal((3, n))) / np.sqrt(2)
@@ -155,5 +155,5 @@ def _respond(
 
 def _record(columns: dict[str, Array], ate: float, valid: list[str]) -> pd.DataFrame:
     frame = pd.DataFrame(columns)
-    frame.attrs.update(ate=ate, valid=valid)
+    frame.attrs.update(ate=ate, att=ate, atc=ate, valid=valid)
     return frame

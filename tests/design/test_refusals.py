@@ -163,7 +163,7 @@ def test_separation(data):
     lone = data.assign(x=(data.a == 1) & (data.index < 20))
     with pytest.warns(fp.PositivityWarning, match="all treated"):
         model = doubly_robust(lone)
-    with pytest.warns(fp.PositivityWarning, match="Separation in the propensity model"):
+    with pytest.warns(fp.PositivityWarning, match="fitted propensity of 0 or 1"):
         model.fit()
 
 
