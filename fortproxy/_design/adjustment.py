@@ -21,7 +21,7 @@ class AdjustmentDesign:
     @classmethod
     def build(cls, dataset: Dataset) -> "AdjustmentDesign":
         """Check the user's working models, and fill in the others."""
-        covariates, treatment = dataset.covariates(), dataset.treatment
+        covariates, treatment = dataset.covariates(near_origin=True), dataset.treatment
         outcome = dataset.working_terms("outcome_model", {})
         if outcome is None:
             outcome = [INTERCEPT, (treatment,), *covariates]
@@ -32,6 +32,7 @@ class AdjustmentDesign:
         )
         if propensity is None:
             propensity = [INTERCEPT, *covariates]
+        outcome, propensity = dataset.near_origin(outcome), dataset.near_origin(propensity)
         width = len(distinct(outcome, propensity))
         if width >= min(dataset.n_rows, MAX_COLUMNS + 1):
             raise ValueError(

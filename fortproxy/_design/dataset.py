@@ -17,6 +17,7 @@ from fortproxy._design.formulas import (
     to_array,
 )
 from fortproxy._design.groups import cell_codes
+from fortproxy._design.origins import Origins
 from fortproxy._design.references import Captured
 from fortproxy._design.request import Request
 from fortproxy._design.syntax import Products
@@ -41,6 +42,7 @@ class Dataset:
     def __init__(self, request: Request) -> None:
         self.request = request
         self.notes: list[str] = []
+        self._origins = Origins()
         self.roles = {role: request.variables_in(terms) for role, terms in request.roles.items()}
         if request.any_treatment:
             first, *others = self.roles["treatment"]
@@ -95,11 +97,16 @@ class Dataset:
                     )
         return self.evaluator.terms(formula)
 
-    def covariates(self) -> list[Term]:
+    def covariates(self, near_origin: bool = False) -> list[Term]:
         """The covariates' columns, centred, after a look at their overlap between the arms."""
         if self.binary:
             self._check_positivity()
-        return centre(self.terms("covariates"))
+        terms = self.terms("covariates")
+        return centre(self.near_origin([(), *terms])[1:] if near_origin else terms)
+
+    def near_origin(self, terms: list[Term]) -> list[Term]:
+        """The same span, better conditioned. Report coefficients through `origins.as_written`."""
+        return self._origins.move(terms)
 
     def _read_rows(self, raw: dict[str, pd.Series]) -> None:
         request, subset = self.request, self.request.subset

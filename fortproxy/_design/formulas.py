@@ -15,7 +15,6 @@ from fortproxy._design.coding import codings, contrast_matrix
 from fortproxy._design.expressions import multiplicands
 from fortproxy._design.factors import Factor, as_categorical, codes_among
 from fortproxy._design.frames import LONGEST_FLOAT, MAX_LEVELS, TIME_KINDS, check_not_numbers, quote
-from fortproxy._design.origins import Origins
 from fortproxy._design.syntax import Products
 from fortproxy._design.terms import MAX_COLUMNS, Atom, Recipe, Term
 from fortproxy._exceptions import warn
@@ -105,7 +104,6 @@ class Evaluator:
         self._factors: dict[str, tuple[Factor, Array, Any]] = {}
         self._atoms: dict[tuple[str, bool], list[Atom]] = {}
         self._booleans: set[str] = set()
-        self.origins = Origins()
 
     def terms(self, formula: Products) -> list[Term]:
         """The columns of a formula, with categoricals coded so that none is redundant."""

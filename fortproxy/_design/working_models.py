@@ -20,7 +20,7 @@ from fortproxy._exceptions import warn, whole_number
 
 LINKS = ("linear", "exp", "exp-signed")
 ROWS_PER_EXTRA_INSTRUMENT = 100
-_NO_PROXY = {"outcome_proxies": "it must be a function of Z, A and X alone"}
+NO_PROXY = {"outcome_proxies": "it must be a function of Z, A and X alone"}
 _NO_CANDIDATE = {"treatment_proxies": "it must be a function of W, A and X alone"}
 _ONLY_Z_AND_X = dict.fromkeys(
     ("treatment", "outcome_proxies"), "it must be a function of Z and X alone"
@@ -34,16 +34,29 @@ def build_design(
 
     With no `gamma` the model is the conventional one, which takes every candidate as valid.
     """
-    conventional = gamma is None
+    design = bare_design(dataset, gamma, link)
+    in_residual = _set_outcome_bridge(design, dataset)
+    order = set_basis(design, dataset, options, in_residual)
+    _set_instruments(design, dataset, order, gamma is None)
+    _set_treatment_bridge(design, dataset, options)
+    for name in options.regressions:
+        design.regressions[name] = dataset.working_terms(name, _ONLY_Z_AND_X) or []
+    index = design.signed(design.index) if link == "linear" else design.index
+    check_size(design, len(distinct(design.basis, design.instruments, index, design.balance)))
+    return design
+
+
+def bare_design(dataset: Dataset, gamma: int | None, link: str = "linear") -> ProximalDesign:
+    """The checked roles, with no working model yet."""
     if link not in LINKS:
         raise ValueError(f"link must be one of {LINKS}; got {link!r}.")
     for role in ("outcome_proxies", "treatment_proxies"):
         if not dataset.roles[role]:
             raise ValueError(f"{role} must name at least one variable.")
-    candidates = _candidates(dataset)
+    candidates = candidates_of(dataset)
     n_candidates = len(candidates)
     subject = f"With K = {n_candidates} candidates, gamma"
-    n_valid = n_candidates if conventional else whole_number(gamma, subject, 1, n_candidates)
+    n_valid = n_candidates if gamma is None else whole_number(gamma, subject, 1, n_candidates)
     treatment = dataset.treatment
     assert treatment.recipe is not None
     sign = Atom(
@@ -53,29 +66,21 @@ def build_design(
         replace(treatment.recipe, scale=2.0, shift=-1.0),
         (-1.0, 1.0),
     )
-    design = ProximalDesign(
+    return ProximalDesign(
         dataset.weights,
         dataset.outcome,
         treatment,
         sign,
         dataset.covariates(),
-        _varying(dataset, "outcome_proxies"),
+        varying(dataset, "outcome_proxies"),
         candidates,
         n_valid,
         link,
     )
-    in_residual = _set_outcome_bridge(design, dataset)
-    order = _set_basis(design, dataset, options, in_residual)
-    _set_instruments(design, dataset, order, conventional)
-    _set_treatment_bridge(design, dataset, options)
-    for name in options.regressions:
-        design.regressions[name] = dataset.working_terms(name, _ONLY_Z_AND_X) or []
-    index = design.signed(design.index) if link == "linear" else design.index
-    _check_size(design, len(distinct(design.basis, design.instruments, index, design.balance)))
-    return design
 
 
-def _varying(dataset: Dataset, role: str) -> list[Term]:
+def varying(dataset: Dataset, role: str) -> list[Term]:
+    """A role's terms, refused if one of its variables is constant."""
     terms = dataset.terms(role)
     for name in dataset.roles[role]:
         atoms = [atom for term in terms for atom in term if name in atom.variables]
@@ -84,9 +89,10 @@ def _varying(dataset: Dataset, role: str) -> list[Term]:
     return terms
 
 
-def _candidates(dataset: Dataset) -> dict[str, list[Term]]:
+def candidates_of(dataset: Dataset) -> dict[str, list[Term]]:
+    """Each candidate's terms, centred."""
     candidates: dict[str, list[Term]] = {name: [] for name in dataset.roles["treatment_proxies"]}
-    for term in centre(_varying(dataset, "treatment_proxies")):
+    for term in centre(varying(dataset, "treatment_proxies")):
         name, *others = variables_of(term)
         if others:
             raise ValueError(
@@ -133,7 +139,7 @@ def _warn_of_no_proxy(model: str, dataset: Dataset) -> None:
     warn(dataset.notes[-1])
 
 
-def _set_basis(
+def set_basis(
     design: ProximalDesign, dataset: Dataset, options: BasisOptions, in_residual: list[Term]
 ) -> int:
     """Set l and the basis, and return the highest order of products in it."""
@@ -148,7 +154,7 @@ def _set_basis(
     groups = [_enrich(terms, dataset, options) for terms in design.candidates.values()]
     multipliers = [INTERCEPT, *(covariates if options.covariate_interactions else [])]
     orders = range(1, order + 1)
-    _check_size(design, len(covariates) + count_products(groups, orders) * len(multipliers))
+    check_size(design, len(covariates) + count_products(groups, orders) * len(multipliers))
     default = distinct([INTERCEPT], covariates, crossed(products(groups, orders), multipliers))
     given = dataset.working_terms("residual", _ONLY_Z_AND_X)
     for term in given or []:
@@ -185,27 +191,33 @@ def _enrich(terms: list[Term], dataset: Dataset, options: BasisOptions) -> list[
     return enriched
 
 
-def _set_instruments(
-    design: ProximalDesign, dataset: Dataset, order: int, conventional: bool
-) -> None:
-    given = dataset.working_terms("instruments", _NO_PROXY)
-    if given is not None:
-        design.instruments = [term for term in given if term]
-        return
-    treatment, groups = [(design.treatment,)], list(design.candidates.values())
+def instrument_products(design: ProximalDesign, order: int) -> list[Term]:
+    """The products of candidates just above the basis's `order`, as far as the rows allow."""
+    groups = list(design.candidates.values())
     affordable = design.n_rows / ROWS_PER_EXTRA_INSTRUMENT
     orders = [order + 1]
     if order < design.max_invalid:
         orders = orders if count_products(groups, orders) <= affordable else []
     elif order and count_products(groups, [order + 2]) <= affordable:
         orders.append(order + 2)
-    _check_size(design, len(design.basis) + count_products(groups, orders))
+    check_size(design, len(design.basis) + count_products(groups, orders))
+    return products(groups, orders)
+
+
+def _set_instruments(
+    design: ProximalDesign, dataset: Dataset, order: int, conventional: bool
+) -> None:
+    given = dataset.working_terms("instruments", NO_PROXY)
+    if given is not None:
+        design.instruments = [term for term in given if term]
+        return
+    treatment, groups = [(design.treatment,)], list(design.candidates.values())
     by_arm = not conventional or any(
         design.has_proxy(term) and design.has_treatment(term) for term in design.outcome_bridge
     )
     interactions = crossed(treatment, design.candidate_terms) if by_arm else []
     design.instruments = design.with_bridge_terms(
-        treatment + interactions + products(groups, orders)
+        treatment + interactions + instrument_products(design, order)
     )
     # An instrument times x is in H_gamma only once the lower products times x are removed.
     lower = crossed(products(groups, range(order + 1)), design.modifiers)
@@ -214,7 +226,7 @@ def _set_instruments(
 
 def _set_treatment_bridge(design: ProximalDesign, dataset: Dataset, options: BasisOptions) -> None:
     treatment, candidates = [(design.treatment,)], design.candidate_terms
-    index = dataset.working_terms("treatment_bridge", _NO_PROXY)
+    index = dataset.working_terms("treatment_bridge", NO_PROXY)
     if index is None and design.link == "linear":
         unremoved = [] if options.removes_covariates else design.residual[1:]
         by_arm = crossed(treatment, [INTERCEPT, *candidates, *design.covariates])
@@ -251,7 +263,8 @@ def _set_treatment_bridge(design: ProximalDesign, dataset: Dataset, options: Bas
         )
 
 
-def _check_size(design: ProximalDesign, n_columns: int) -> None:
+def check_size(design: ProximalDesign, n_columns: int) -> None:
+    """Refuse more columns than the rows or the package's limit allow."""
     if n_columns <= MAX_COLUMNS and n_columns < design.n_rows:
         return
     limit = (
@@ -261,7 +274,8 @@ def _check_size(design: ProximalDesign, n_columns: int) -> None:
     )
     mend = "Use fewer covariates or terms"
     if design.max_invalid > 1:
-        mend += ", raise gamma, or pass projection=fp.projections.LeastSquares(max_order=1)"
+        mend += ", raise gamma, or pass projection=fp.projections.LeastSquares(max_order=1). "
+        mend += "With many candidates, most of them valid, fp.MajorityProximal needs no products"
     raise ValueError(
         f"With K = {len(design.candidates)} and gamma = {design.gamma} the model needs at least "
         f"{n_columns:,} columns, and {limit}. {mend}."

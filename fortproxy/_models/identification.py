@@ -1,32 +1,76 @@
 """Checks that a proximal design can identify anything, and notes on what it had to drop."""
 
+from typing import cast
+
 import numpy as np
 
 from fortproxy._design.dataset import Dataset
-from fortproxy._design.terms import label_of
+from fortproxy._design.precision import is_rounding_error
+from fortproxy._design.proximal import ProximalDesign
+from fortproxy._design.terms import Term, TermTable, label_of
 from fortproxy._equations.proximal import System
 from fortproxy._exceptions import warn
+from fortproxy._linalg.sample import Sample
 from fortproxy._linalg.span import Span
 from fortproxy._models.base import dropped_note
+from fortproxy._typing import Array
+
+_NEARLY_A_COPY = 0.1
 
 
 def check_roles(system: System) -> None:
     """Refuse a treatment, candidate or outcome proxy that repeats the variables before it."""
-    design, layout, sample = system.design, system.layout, system.sample
+    check_design(system.design, system.sample)
+
+
+def check_design(design: ProximalDesign, sample: Sample) -> None:
+    """The same, on any table of terms that starts with the intercept and the covariates."""
     owners = [("The treatment", design.treatment.name)]
     owners += [("The candidate", k) for k, terms in design.candidates.items() for _ in terms]
     owners += [("The outcome proxy", min(term[0].variables)) for term in design.proxies]
-    columns = np.concatenate([[layout.treatment], layout.candidates, layout.proxies])
-    n_controls = sample.rank_of_first(1 + len(design.covariates))
-    informative = {owners[position] for position in Span(sample, columns, n_controls).kept}
+    terms = [(design.treatment,), *design.candidate_terms, *design.proxies]
+    columns = cast(TermTable, sample.table).positions(terms)
+    check_informative(sample, owners, columns, sample.rank_of_first(1 + len(design.covariates)))
+
+
+def check_informative(
+    sample: Sample, owners: list[tuple[str, str]], columns: Array, n_controls: int
+) -> None:
+    """Refuse a variable whose columns add nothing, or only rounding error, to those before them.
+
+    `owners` gives the role and the variable of each of `columns`.
+    """
+    span = Span(sample, columns, n_controls)
+    rounded = _rounded_copies(sample, span)
+    informative = {owners[position] for position in span.kept if position not in rounded}
     for position, (role, name) in enumerate(owners):
         if (role, name) not in informative:
-            alone = Span(sample, columns[position : position + 1], n_controls).rank == 0
-            others = "the covariates" if alone else "the treatment, other proxies and covariates"
+            alone = Span(sample, columns[position : position + 1], n_controls)
+            own = alone.rank - len(_rounded_copies(sample, alone))
+            others = "the treatment, other proxies and covariates" if own else "the covariates"
+            doubt = ""
+            if position in rounded:
+                doubt = f" It repeats them, chiefly {rounded[position]!r}, up to rounding error."
             raise ValueError(
-                f"{role} {name!r} is collinear with {others}, so it adds nothing to them. Remove "
-                "it, or the variable that duplicates it."
+                f"{role} {name!r} is collinear with {others}, so it adds nothing to them.{doubt} "
+                "Remove it, or the variable that duplicates it."
             )
+
+
+def _rounded_copies(sample: Sample, span: Span) -> dict[int, str]:
+    """The positions of the columns that add only rounding error, each with its main source."""
+    columns, found = span.columns[span.kept], {}
+    spreads = np.linalg.norm(sample.coordinates(columns, 1), axis=0)
+    pivots = span.triangle.diagonal()
+    for k in np.flatnonzero(np.abs(pivots) < _NEARLY_A_COPY * spreads):
+        known: list[Term] = getattr(sample.table, "terms", [])
+        coefficients = span.on_columns(np.eye(span.rank)[k] * pivots[k])
+        used = np.flatnonzero(coefficients[: len(known)])
+        terms = [known[position] for position in used]
+        if is_rounding_error(sample.combine(coefficients), terms, coefficients[used]):
+            sizes = np.abs(coefficients[used]) * np.linalg.norm(sample.coordinates(used, 1), axis=0)
+            found[int(span.kept[k])] = label_of(terms[(sizes * (used != columns[k])).argmax()])
+    return found
 
 
 def check_instruments(system: System) -> None:
