@@ -38,16 +38,12 @@ replicate: $(VENV)/.dev
 calibrate: $(VENV)/.dev
 	$(BIN)/python benchmarks/calibration.py $(ARGS)
 
-benchmark: $(VENV)/.benchmark
+benchmark: $(VENV)/.dev
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 $(VENV)/.runtime: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
-	touch $@
-
-$(VENV)/.benchmark: $(VENV)/.dev
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[benchmark]"
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.runtime

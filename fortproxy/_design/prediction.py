@@ -32,6 +32,13 @@ class Predictor:
         recipes = [[atom.recipe for atom in term if atom.recipe] for term in terms]
         return cls(recipes, coefficients, coding)
 
+    def plus(self, other: "Predictor | None", weight: float = 1.0) -> "Predictor":
+        """This index plus a multiple of another of the same fit."""
+        if other is None:
+            return self
+        coefficients = np.append(self.coefficients, weight * other.coefficients)
+        return replace(self, terms=self.terms + other.terms, coefficients=coefficients)
+
     def __call__(self, data: Any, namespace: Mapping[str, Any]) -> pd.Series:
         """The index on each row of `data`; NaN where a value that it needs is missing."""
         frame = frames.snapshot(data)

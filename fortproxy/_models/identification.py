@@ -48,6 +48,7 @@ def check_informative(
             alone = Span(sample, columns[position : position + 1], n_controls)
             own = alone.rank - len(_rounded_copies(sample, alone))
             others = "the treatment, other proxies and covariates" if own else "the covariates"
+            others += "" if sample.absorbed is None else " and absorbed effects"
             doubt = ""
             if position in rounded:
                 doubt = f" It repeats them, chiefly {rounded[position]!r}, up to rounding error."
