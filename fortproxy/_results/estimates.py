@@ -1,32 +1,65 @@
 """Named estimates with a joint covariance, and the inference that follows from those alone."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from statsmodels.stats.contrast import ContrastResults
 
 from fortproxy._design.formulas import linear_constraint
 from fortproxy._exceptions import check_alpha
+from fortproxy._inference.findings import Finding
 from fortproxy._inference.wald import wald_test
-from fortproxy._results.tables import Number, Panel, Table, number
+from fortproxy._results import plots
+from fortproxy._results.cells import Note, Number, Panel, level, number, suited_by_row
+from fortproxy._results.tables import Table
 from fortproxy._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_WITHHELD = "Weak proxies: these intervals may be far too narrow, so no test is shown."
 
 
 class Estimates:
     """Estimates with standard errors, under the attribute names of statsmodels.
 
     Subgroup effects and the bridges' coefficients come in this form, and `Results` extends it.
+    Tests and intervals use the normal distribution, or t if the fit has degrees of freedom.
     """
 
     _df: float | None = None
+    _notes: Sequence[str | Finding] = ()
+    _heading = "coef"
 
     def __init__(
-        self, title: str, names: list[str], values: Array, covariance: Array, notes: list[str]
+        self,
+        title: str,
+        names: list[str],
+        values: Array,
+        covariance: Array,
+        notes: Sequence[str | Finding],
+        df: float | None = None,
     ) -> None:
         self._title, self._names, self._values = title, names, values
-        self._given_covariance, self._notes = covariance, notes
+        self._given_covariance, self._notes, self._df = covariance, notes, df
+
+    def _degrees(self, matrix: Array) -> Array | None:
+        """The t distribution's degrees of freedom for each row's combination of the estimates."""
+        return None if self._df is None else np.full(len(matrix), self._df)
+
+    def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
+        """R and q of the hypothesis R values = q."""
+        return linear_constraint(self._names, r_matrix)
+
+    def _weak(self) -> bool:
+        """Whether the estimates come from a fit with weak proxies."""
+        return any(isinstance(note, Finding) and note.kind == "weak" for note in self._notes)
+
+    def _errors(self) -> Array:
+        return np.sqrt(self._covariance().diagonal())
 
     def _covariance(self) -> Array:
         return self._given_covariance
@@ -48,17 +81,18 @@ class Estimates:
     @property
     def bse(self) -> pd.Series:
         """Their standard errors."""
-        return self._series(np.sqrt(self._covariance().diagonal()))
+        return self._series(self._errors())
 
     @property
     def tvalues(self) -> pd.Series:
         """The estimates over their standard errors."""
-        return self.params / self.bse
+        return self._series(self._values) / self._errors()
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values, from the normal distribution."""
-        return 2 * ndtr(-self.tvalues.abs())
+        """Two-sided p-values."""
+        df, tail = self._degrees(np.eye(len(self._names))), -np.abs(self.tvalues.to_numpy())
+        return self._series(2 * (ndtr(tail) if df is None else stdtr(df, tail)))
 
     def cov_params(self) -> pd.DataFrame:
         """The joint covariance of the estimates."""
@@ -73,8 +107,9 @@ class Estimates:
             One minus the confidence level.
         """
         check_alpha(alpha)
-        margin = ndtri(1 - alpha / 2) * self.bse
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        df, share = self._degrees(np.eye(len(self._names))), 1 - alpha / 2
+        margin = (ndtri(share) if df is None else stdtrit(df, share)) * self._errors()
+        return pd.DataFrame({0: self._values - margin, 1: self._values + margin}, self._names)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each estimate, with its standard error, test and interval.
@@ -104,7 +139,7 @@ class Estimates:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        matrix, null = linear_constraint(self._names, r_matrix)
+        matrix, null = self._restrictions(r_matrix)
         covariance, effect = self._covariance(), matrix @ self._values
         tests = [
             wald_test(row[None], value[None], self._values, covariance)
@@ -113,12 +148,17 @@ class Estimates:
         statistics = np.copysign(np.sqrt([test.statistic for test in tests]), effect - null)
         variances = np.einsum("ij,jk,ik->i", matrix, covariance, matrix)
         errors = np.sqrt(np.where([test.df for test in tests], variances, 0.0))
+        if (df := self._degrees(matrix)) is not None:
+            shared = df[0] if (df == df[0]).all() else df
+            return ContrastResults(effect=effect, t=statistics, sd=errors, df_denom=shared)
         return ContrastResults(
             effect=effect, statistic=statistics, sd=errors, df_denom=None, distribution="norm"
         )
 
     def wald_test(self, r_matrix: Any, scalar: bool = True) -> ContrastResults:
         """Test linear restrictions jointly, with as many degrees of freedom as they have rank.
+
+        The statistic is chi-squared, or F if the fit uses the t distribution.
 
         Parameters
         ----------
@@ -131,9 +171,14 @@ class Estimates:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        test = wald_test(
-            *linear_constraint(self._names, r_matrix), self._values, self._covariance()
-        )
+        matrix, null = self._restrictions(r_matrix)
+        test = wald_test(matrix, null, self._values, self._covariance())
+        if (df := self._degrees(matrix)) is not None:
+            rank = max(test.df, 1)
+            ratio = test.statistic / rank
+            return ContrastResults(
+                F=ratio if scalar else np.array([[ratio]]), df_num=rank, df_denom=df.min()
+            )
         result = ContrastResults(
             chi2=test.statistic,
             statistic=test.statistic if scalar else np.array([[test.statistic]]),
@@ -152,12 +197,100 @@ class Estimates:
         alpha : float
             One minus the confidence level.
         """
-        return Table(self._title, [self._panel(alpha)], list(self._notes))
+        return Table(self._title, [self._panel(alpha)], self._notes)
 
-    def _panel(self, alpha: float) -> Panel:
-        header = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        rows = [
-            [name, *(number(v, d) for v, d in zip(row, (4, 4, 3, 3, 4, 4), strict=True))]
-            for name, row in zip(self._names, Estimates.tidy(self, alpha).to_numpy(), strict=True)
+    def plot(self, ax: "Axes | None" = None, alpha: float = 0.05) -> "Axes":
+        """Draw the estimates and their intervals as a forest plot, with a line at no effect.
+
+        If the proxies are weak, the points are hollow and the intervals dashed.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        entries = [
+            plots.Entry(row.Index, row.estimate, (row.conf_low, row.conf_high), weak=self._weak())
+            for row in Estimates.tidy(self, alpha).itertuples()
         ]
-        return Panel([Number(cell) if cell.startswith("[") else cell for cell in header], rows)
+        label = f"{self._title}, with {level(alpha)} intervals"
+        return plots.effects(entries, label, ax, ratio=isinstance(self, Ratios))
+
+    def _panel(self, alpha: float, shown: Sequence[int] | None = None) -> Panel:
+        """The estimates at the positions `shown`, by default all."""
+        table = Estimates.tidy(self, alpha)
+        table = table if shown is None else table.iloc[list(shown)]
+        letter = "z" if self._degrees(np.eye(1, len(self._names))) is None else "t"
+        header = ["", self._heading, "std err", letter, f"P>|{letter}|"]
+        header += [Number(f"[{alpha / 2:g}"), Number(f"{1 - alpha / 2:g}]")]
+        rows = []
+        for row, form in zip(table.itertuples(), suited_by_row(table.std_error, 4), strict=True):
+            test: list[str] = [number(row.statistic, 3), number(row.p_value, 3)]
+            test = ["n/a", "n/a"] if self._weak() else test
+            ends = [form(row.conf_low), form(row.conf_high)]
+            rows.append([row.Index, form(row.estimate), form(row.std_error), *test, *ends])
+        return Panel(header, rows, notes=[Note(_WITHHELD)] if self._weak() else [])
+
+
+class Ratios(Estimates):
+    """Ratios, such as a risk ratio, whose tests and intervals are made on the log scale.
+
+    `params` and `conf_int` are ratios. `tvalues` and `pvalues` test that a ratio is 1. `bse` and
+    `cov_params` come from the delta method, so an interval is not `params` plus or minus a multiple
+    of `bse`. `t_test` and `wald_test` take hypotheses about the ratios, such as ``"r = 2"`` or
+    ``"r = s"``, and report the effect and its error as logarithms.
+    """
+
+    _heading = "ratio"
+
+    @property
+    def params(self) -> pd.Series:
+        """The ratios."""
+        return self._series(np.exp(self._values))
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors, by the delta method."""
+        return self.params * self._errors()
+
+    def cov_params(self) -> pd.DataFrame:
+        """The joint covariance of the ratios, by the delta method."""
+        return super().cov_params() * np.outer(self.params, self.params)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals of the logarithms, turned into ratios, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        """
+        with np.errstate(over="ignore"):
+            return np.exp(super().conf_int(alpha))
+
+    def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
+        matrix, null = super()._restrictions(r_matrix)
+        signs, ratios = np.sign(matrix), []
+        for row, sign, value in zip(matrix, signs, null, strict=True):
+            used = row[row != 0]
+            if len(used) == 1 and value / used[0] >= 0:  # With no value given, the null is 1.
+                ratios.append((value / used[0] or 1.0) ** sign.sum())
+            elif len(used) == 2 and sign.sum() == 0 and value == 0:
+                ratios.append(-used.min() / used.max())
+            else:
+                raise ValueError(
+                    "A hypothesis about ratios must set one to a positive number, or to a multiple "
+                    "of another."
+                )
+        return signs, np.log(ratios)
+
+    def _panel(self, alpha: float, shown: Sequence[int] | None = None) -> Panel:
+        panel = super()._panel(alpha, shown)
+        panel.notes.append("Intervals, and tests of a ratio of 1, are made on the log scale.")
+        return panel

@@ -1,112 +1,308 @@
-"""The figures. matplotlib is imported only when one is drawn."""
+"""The parts that figures are drawn from. matplotlib is imported only when one is drawn."""
 
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from fortproxy._results.cells import Intervals
 from fortproxy._typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAIN, _WARNING, _QUIET = "#0b5394", "#d55e00", "0.55"
+MAIN, WARNING, QUIET = "#0b5394", "#d55e00", "0.45"
 
 
-def _axes(ax: "Axes | None", n_labels: int = 0) -> "Axes":
+@dataclass(frozen=True)
+class Entry:
+    """One row of a forest plot: an estimate, with a Wald `interval`, a `conf_set` or both.
+
+    The interval of a `weak` entry is drawn as one that does not hold.
+    """
+
+    label: str
+    estimate: float
+    interval: tuple[float, float] | None = None
+    conf_set: Intervals | None = None
+    weak: bool = False
+    rejected: bool = False
+
+    @property
+    def pieces(self) -> Intervals:
+        """Every stretch to draw."""
+        return [*([self.interval] if self.interval else []), *(self.conf_set or [])]
+
+
+def axes(ax: "Axes | None", n_labels: int | None = None) -> "Axes":
+    """The user's axes, or those of a new figure, tall enough for any rows of labels."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=(6.8, max(3.6, 1.3 + 0.19 * n_labels)), layout="constrained")[1]
+    height = 3.8 if n_labels is None else 1.5 + max(0.18 * n_labels, min(0.4 * n_labels, 2.6))
+    return plt.subplots(figsize=(6.8, height), layout="constrained")[1]
 
 
-def _literal(labels: Any) -> list[str]:
+def literal(labels: Iterable[Any]) -> list[str]:
+    """Labels in which a dollar sign opens no mathematics."""
     return [str(label).replace("$", r"\$") for label in labels]
 
 
-def _legend(ax: "Axes") -> None:
+def axis_label(text: str, width: int = 70) -> str:
+    """A label that is wrapped to fit the figure."""
+    return textwrap.fill(literal([text])[0], width)
+
+
+def legend(ax: "Axes", drop: float = 0.0) -> None:
+    """A legend under the axis label, clear of the data and of any title. Labels stand once.
+
+    `drop` lowers it by so many inches.
+    """
     from matplotlib.transforms import ScaledTranslation
 
-    # Under the axis label, clear of the data and of any title that the user adds.
-    below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
+    handles, labels = ax.get_legend_handles_labels()
+    if not (unique := dict(zip(labels, handles, strict=True))):
+        return
+    drop += 0.45 + 0.17 * ax.get_xlabel().count("\n")
     ax.legend(
-        loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=3, frameon=False
+        unique.values(),
+        unique,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans),
+        ncols=2 if len(unique) == 4 or sum(map(len, unique)) > 55 else 3,
+        frameon=False,
+        fontsize="small",
     )
 
 
-def path(table: pd.DataFrame, estimator: str, ax: "Axes | None") -> "Axes":
-    """Estimates and intervals along a path, with the weak fits hollow and dashed."""
-    ax = _axes(ax)
-    places = np.arange(len(table))
-    for weak, colour, label in ((False, _MAIN, "well identified"), (True, _WARNING, "weak")):
-        chosen = (table.weak == weak).to_numpy()
-        if chosen.any():
-            rows = table[chosen]
-            style: Any = "dashed" if weak else "solid"
-            ax.vlines(places[chosen], rows.conf_low, rows.conf_high, colour, style)
-            fill = "white" if weak else colour
-            ax.plot(places[chosen], rows.estimate, "o", color=colour, mfc=fill, label=label)
-    ax.set_xticks(places, _literal(table.index))
-    ax.set(xlim=(-0.5, len(table) - 0.5), xlabel=table.index.name.replace("_", " "))
-    ax.set_ylabel(f"{estimator} estimate and interval")
-    _legend(ax)
-    return ax
+def no_effect(ax: "Axes", ratio: bool = False, upright: bool = False) -> None:
+    """The line at no effect: across the y axis if the figure is `upright`, else across x."""
+    (ax.axhline if upright else ax.axvline)(int(ratio), color=QUIET, lw=0.8, zorder=1)
 
 
-def forest(table: pd.DataFrame, union: list[tuple[float, float]], ax: "Axes | None") -> "Axes":
-    """Each subset's set. An arrow marks a set, or an estimate, that runs off the axis."""
-    ax = _axes(ax, len(table))
-    ends = [end for intervals in table.intervals for pair in intervals for end in pair]
-    points = np.array([*ends, *table.estimate])
+def _limits(entries: Sequence[Entry], shaded: Intervals, ratio: bool) -> tuple[float, float]:
+    """An axis that holds no effect and the bulk of the entries, with room for unbounded sets."""
+
+    def scaled(values: Iterable[float]) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(list(values)) if ratio else np.array(list(values), dtype=float)
+
+    ends = scaled(end for entry in entries for piece in entry.pieces for end in piece)
+    points = np.concatenate([ends, scaled(entry.estimate for entry in entries)])
     points = points[np.isfinite(points)]
-    # A few nearly unbounded sets must not squeeze all the others into a line.
-    first, third = np.quantile(points, [0.25, 0.75])
-    reach = 3 * (third - first) or 1.0
-    low, high = max(points.min(), first - reach), min(points.max(), third + reach)
-    low, high = low - 0.08 * (high - low or 1), high + 0.08 * (high - low or 1)
-    for position, pair in enumerate(np.clip(union, low, high)):
-        ax.axvspan(*pair, color=_MAIN, alpha=0.1, lw=0, label=None if position else "union")
-    for place, intervals in enumerate(table.intervals):
-        for start, stop in intervals:
-            ax.plot(np.clip([start, stop], low, high), [place, place], color=_MAIN, lw=1.3)
-            for beyond, edge, marker in ((start < low, low, "<"), (stop > high, high, ">")):
-                if beyond:
-                    ax.plot(edge, place, marker, color=_MAIN, ms=4, clip_on=False)
-    for rejected, marker, colour in ((False, "o", _MAIN), (True, "x", _WARNING)):
-        if len(places := np.flatnonzero(table.rejected == rejected)):
-            label = "rejected" if rejected else "not rejected"
-            estimates = table.estimate.iloc[places].clip(low, high)
-            ax.plot(estimates, places, marker, color=colour, ms=5, label=label, clip_on=False)
-    ax.set_yticks(range(len(table)), _literal(table.index), fontsize="small")
-    ax.set(xlim=(low, high), ylim=(len(table) - 0.4, -0.6), xlabel="average effect")
-    ax.set_ylabel("candidates taken as valid")
-    _legend(ax)
+    low = high = 0.0
+    if len(points):
+        # A few nearly unbounded sets must not squeeze all the others into a line.
+        first, third = np.quantile(points, [0.25, 0.75])
+        reach = 4 * max(third - first, abs(np.median(points))) or np.inf
+        low = min(max(points.min(), first - reach), 0.0)
+        high = max(min(points.max(), third + reach), 0.0)
+    span = high - low or 1.0
+    ends = np.concatenate([ends, scaled(end for piece in shaded for end in piece)])
+    low -= span * (0.25 if np.isneginf(ends).any() else 0.06)
+    high += span * (0.25 if np.isposinf(ends).any() else 0.06)
+    return tuple(np.exp(np.clip([low, high], -300, 300))) if ratio else (low, high)
+
+
+@dataclass(frozen=True)
+class _Canvas:
+    """Axes on which values run along one direction, between `low` and `high`."""
+
+    ax: "Axes"
+    low: float
+    high: float
+    ratio: bool
+    upright: bool
+
+    def draw(self, values: Any, places: Any, **style: Any) -> None:
+        values = np.clip(values, self.low, self.high)
+        self.ax.plot(*((places, values) if self.upright else (values, places)), **style)
+
+    def stretch(self, piece: tuple[float, float], place: int, colour: str, **style: Any) -> None:
+        """A line, with a full arrowhead at an infinite end and an open one at an end cut off."""
+        self.draw(piece, [place, place], color=colour, solid_capstyle="butt", **style)
+        infinite = (0.0 if self.ratio else -np.inf, np.inf)
+        beyond = (piece[0] < self.low, piece[1] > self.high)
+        heads = "v^" if self.upright else "<>"
+        for end, off, limit, head in zip(piece, beyond, infinite, heads, strict=True):
+            if off:
+                fill, label = (
+                    (colour, "unbounded") if end == limit else ("white", "ends off the axis")
+                )
+                look = {"marker": head, "ls": "", "ms": 8, "mfc": fill, "clip_on": False}
+                self.draw([end], [place], color=colour, label=label, zorder=4, **look)
+
+    def write(self, text: str, place: int) -> None:
+        where = (place, 0.96) if self.upright else (0.98, place)
+        along = self.ax.get_xaxis_transform() if self.upright else self.ax.get_yaxis_transform()
+        side = {"ha": "center", "va": "top"} if self.upright else {"ha": "right", "va": "center"}
+        style: dict[str, Any] = {"color": WARNING, "fontsize": "small", **side}
+        self.ax.text(where[0], where[1], text, transform=along, **style)
+
+
+def effects(
+    entries: Sequence[Entry],
+    label: str,
+    ax: "Axes | None" = None,
+    *,
+    ratio: bool = False,
+    upright: bool = False,
+    across: str = "",
+    shaded: Intervals | None = None,
+    names: tuple[str | None, str] = (None, "confidence set"),
+) -> "Axes":
+    """A forest plot with a line at no effect, which is 1 on a log axis for a `ratio`.
+
+    `label` names the values and `across` the entries, which run down the y axis, or along x if the
+    figure is `upright`. `shaded` is a set drawn behind them all. `names` are the legend's words for
+    a sound estimate, if any, and for that set.
+    """
+    ax = axes(ax, None if upright else len(entries))
+    canvas = _Canvas(ax, *_limits(entries, shaded or [], ratio), ratio, upright)
+    no_effect(ax, ratio, upright)
+    for piece in shaded or []:
+        span = ax.axhspan if upright else ax.axvspan
+        span(*np.clip(piece, canvas.low, canvas.high), color=MAIN, alpha=0.1, lw=0, label=names[1])
+    for place, entry in enumerate(entries):
+        if entry.interval and entry.weak:
+            canvas.stretch(
+                entry.interval, place, WARNING, ls="--", lw=1, label="unreliable interval"
+            )
+        elif entry.interval:
+            canvas.stretch(entry.interval, place, MAIN, lw=1.5)
+        for piece in entry.conf_set or []:
+            thick = {"lw": 1.5} if shaded is not None else {"lw": 4, "label": "confidence set"}
+            canvas.stretch(piece, place, MAIN, **thick)
+        if entry.conf_set == [] and not entry.rejected:
+            canvas.write("empty set", place)
+    _points(canvas, entries, names[0])
+    _frame(canvas, [entry.label for entry in entries], label, across)
     return ax
+
+
+def _points(canvas: _Canvas, entries: Sequence[Entry], sound: str | None) -> None:
+    looks: dict[str, dict[str, Any]] = {
+        "sound": {"marker": "o", "color": MAIN, "ms": 5, "label": sound},
+        "weak": {"marker": "o", "color": WARNING, "mfc": "white", "ms": 7, "label": "weak"},
+        "rejected": {"marker": "x", "color": WARNING, "ms": 5, "label": "rejected"},
+    }
+    kinds = np.array(["rejected" if e.rejected else "weak" if e.weak else "sound" for e in entries])
+    values = np.array([entry.estimate for entry in entries], dtype=float)
+    inside = (values >= canvas.low) & (values <= canvas.high)
+    for kind, look in looks.items():
+        if len(places := np.flatnonzero((kinds == kind) & inside)):
+            canvas.draw(values[places], places, ls="", zorder=5, **look)
+    for place in np.flatnonzero(~inside & ~np.isnan(values)).tolist():
+        # A point drawn at the edge would be read as the estimate, so its value is written there.
+        edge, step = (canvas.high, -8) if values[place] > canvas.high else (canvas.low, 8)
+        canvas.ax.annotate(
+            f"{values[place]:.3g}",
+            (place, edge) if canvas.upright else (edge, place),
+            (8, step) if canvas.upright else (step, 0),
+            textcoords="offset points",
+            ha="left" if canvas.upright or step > 0 else "right",
+            va="center",
+            fontsize="x-small",
+            color=looks[kinds[place]]["color"],
+            bbox={"color": "white", "pad": 0.5},
+        )
+
+
+def _frame(canvas: _Canvas, labels: list[str], label: str, across: str) -> None:
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+    ax, limits, count = canvas.ax, (canvas.low, canvas.high), len(labels)
+    if canvas.ratio:
+        (ax.set_yscale if canvas.upright else ax.set_xscale)("log")
+        axis, fold = ax.yaxis if canvas.upright else ax.xaxis, canvas.high / canvas.low
+        steps = (1.0, 2.0, 5.0) if fold < 300 else (1.0,)
+        axis.set_major_locator(MaxNLocator(6) if fold < 8 else LogLocator(subs=steps))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_locator(NullLocator())
+    if canvas.upright:
+        crowded = count * max(map(len, labels)) > 64
+        shown = [name.replace(", ", ",\n") for name in labels] if crowded else labels
+        ax.set_xticks(range(count), literal(shown), fontsize="small" if crowded else None)
+        ax.set(xlim=(-0.5, count - 0.5), ylim=limits, xlabel=across, ylabel=axis_label(label, 36))
+        legend(ax, 0.14 * max(name.count("\n") for name in shown))
+    else:
+        ax.set_yticks(range(count), literal(labels), fontsize="small" if count > 8 else None)
+        ax.set(xlim=limits, ylim=(count - 0.4, -0.6), xlabel=axis_label(label, 60), ylabel=across)
+        legend(ax)
+
+
+def subset_labels(subsets: Sequence[Sequence[str]]) -> tuple[list[str], str]:
+    """Each subset by the candidates that it takes, or leaves out if that is shorter, and which."""
+    names = list(dict.fromkeys(name for subset in subsets for name in subset))
+    taken = [", ".join(subset) for subset in subsets]
+    left = [", ".join(name for name in names if name not in subset) for subset in subsets]
+    if all(left) and sum(map(len, left)) < sum(map(len, taken)):
+        return left, "left out"
+    return taken, "taken as valid"
+
+
+def forest(
+    table: pd.DataFrame,
+    union: Intervals,
+    ax: "Axes | None",
+    label: str = "average effect",
+    ratio: bool = False,
+) -> "Axes":
+    """Each subset's set, in the order of the estimates, over their union.
+
+    For a `ratio`, the table and the union hold logarithms.
+    """
+
+    def shown(values: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return np.exp(values).tolist() if ratio else values
+
+    labels, which = subset_labels(list(table.candidates))
+    rows = table.assign(label=labels).sort_values("estimate", kind="stable").itertuples()
+    entries = [
+        Entry(row.label, shown(row.estimate), conf_set=shown(row.intervals), rejected=row.rejected)
+        for row in rows
+    ]
+    options: dict[str, Any] = {"shaded": shown(union), "names": ("not rejected", "union")}
+    return effects(entries, label, ax, ratio=ratio, across=f"candidates {which}", **options)
+
+
+def path(table: pd.DataFrame, estimator: str, ax: "Axes | None") -> "Axes":
+    """Estimates and intervals along a path."""
+    entries = [
+        Entry(str(row.Index), row.estimate, (row.conf_low, row.conf_high), weak=row.weak)
+        for row in table.itertuples()
+    ]
+    return effects(entries, estimator, ax, upright=True, names=("well identified", ""))
 
 
 def balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """Standardised differences before and after weighting."""
-    ax = _axes(ax, len(table))
+    ax = axes(ax, len(table))
     places = np.arange(len(table))
     ax.axvspan(-0.1, 0.1, color="0.93", lw=0)
-    ax.axvline(0, color=_QUIET, lw=0.8)
+    no_effect(ax)
     ax.hlines(places, table.before, table.after, color="0.8", lw=1)
-    ax.plot(table.before, places, "o", color=_WARNING, mfc="white", label="before weighting")
-    ax.plot(table.after, places, "o", color=_MAIN, ms=5, label="after weighting")
-    ax.set_yticks(places, _literal(table.index), fontsize="small")
+    ax.plot(table.before, places, "o", color=WARNING, mfc="white", label="before weighting")
+    ax.plot(table.after, places, "o", color=MAIN, ms=5, label="after weighting")
+    ax.set_yticks(places, literal(table.index), fontsize="small")
     ax.set(ylim=(len(table) - 0.4, -0.6), xlabel="treated minus untreated, in standard deviations")
-    _legend(ax)
+    legend(ax)
     return ax
 
 
 def draws(values: Array, estimate: float, interval: Array, name: str, ax: "Axes | None") -> "Axes":
     """A histogram of bootstrap draws."""
-    ax = _axes(ax)
+    ax = axes(ax)
     ax.hist(values, bins=min(60, max(10, int(np.sqrt(len(values))))), color="0.75", ec="white")
-    ax.axvline(estimate, color=_MAIN, label="estimate")
+    ax.axvline(estimate, color=MAIN, label="estimate")
     for end, label in zip(interval, ("95% percentile interval", None), strict=True):
-        ax.axvline(end, color=_MAIN, ls="dashed", lw=1, label=label)
+        ax.axvline(end, color=MAIN, ls="dashed", lw=1, label=label)
     ax.set(xlabel=f"bootstrap draws of {name}", ylabel="replicates")
-    _legend(ax)
+    legend(ax)
     return ax

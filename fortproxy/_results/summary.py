@@ -1,54 +1,179 @@
-"""A fit's summary."""
+"""A fit's summary: what to report, then the model, the estimates and the checks."""
 
+import math
 import textwrap
 from typing import TYPE_CHECKING
 
+from fortproxy._inference.diagnostics import Diagnostics
+from fortproxy._inference.findings import Finding
+from fortproxy._results.cells import Format, Note, Panel, level, set_text, suited, suited_by_row
+from fortproxy._results.effects import (
+    Effect,
+    ShownSet,
+    effects_of,
+    headline_name,
+    quantity,
+    sentence_case,
+    set_of,
+)
 from fortproxy._results.record import Record
-from fortproxy._results.tables import Panel, Table
+from fortproxy._results.tables import Table
 
 if TYPE_CHECKING:
     from fortproxy._results.base import ModelResults
 
-_VALUE_WIDTH = 58
+_VALUE_WIDTH, _MOST_LINES, _MOST_COEFFICIENTS = 58, 4, 12
+_PROBLEM_WORDS = {
+    "nonlinear": "non-linearity",
+    "overidentification": "a rejected over-identification test",
+    "overlap": "poor overlap",
+    "balance": "imbalance",
+    "clusters": "few clusters",
+    "convergence": "a failure to converge",
+}
 
 
 def summarise(result: "ModelResults", alpha: float) -> Table:
-    """The model, the estimates and the diagnostics."""
+    """What to report, the model, the estimates and the checks."""
+    record, effects = result._record, effects_of(result, alpha)
+    panels = [heading(record), _estimates(result, alpha), *_ratios(record, effects, alpha)]
+    panels += [*result._further_panels(alpha), *_checks(record.diagnostics)]
+    found = set_of(result, alpha) if result._reports_set() else None
+    lead = _answer(record, effects[headline_name(record)], found, alpha)
+    notes: list[str | Finding] = [*record.diagnostics._findings, *record.notes]
+    return Table(record.description.title, panels, notes, 1, lead)
+
+
+def _answer(record: Record, effect: Effect, found: ShownSet | None, alpha: float) -> list[str]:
+    """The opening lines: the answer, or why there is none yet."""
+    what, problems = quantity(record), record.diagnostics.problems
+    faults = [_PROBLEM_WORDS.get(kind, kind) for kind in problems if kind != "weak"]
+    obstacle = f"the checks found {listed(faults)}" if faults else ""
+    details: list[str] = []
+    if found is None:
+        form = suited([effect.std_error], 3)
+        answer = f"{form(effect.estimate)}"
+        if math.isfinite(effect.std_error):
+            answer += f", {level(alpha)} confidence interval {set_text([effect.interval], form)}"
+        else:
+            obstacle = obstacle or "the estimate has no standard error"
+    elif found.intervals is None:
+        reason = " and ".join(filter(None, ["no interval can be trusted", obstacle]))
+        verdict = f"Not ready to report: for the {what}, {reason}."
+        cause = "Weak proxies: for" if record.diagnostics.weak else "For"
+        return [Note(verdict, f"{cause} the {what}, {reason}.", alert=True), *found.notes]
+    else:
+        form = set_format(found, effect)
+        answer = f"{level(alpha)} confidence set {set_text(found.intervals, form)}"
+        obstacle = obstacle or ("" if found.intervals else "the data reject the model")
+        why = "Weak proxies make the usual interval unreliable. " * record.diagnostics.weak
+        details = [f"{why}This set ({found.method}) holds at any strength.", *found.notes]
+        if found.estimate is not None:
+            taken = f" ({_abbreviated(list(found.valid), 2)})" if found.valid else ""
+            details.append(f"The candidates that fit best{taken} give {form(found.estimate)}.")
+    plain = f"{sentence_case(what)}: {answer}."
+    if not obstacle:
+        return [Note(f"Report the {what}: {answer}.", plain), *details]
+    verdict = Note(
+        f"Not ready to report: {obstacle}. See below.", f"Caution: {obstacle}.", alert=True
+    )
+    return [verdict, Note(f"As fitted, the {what}: {answer}.", plain), *details]
+
+
+def set_format(found: ShownSet, effect: Effect) -> Format:
+    """Digits for a set: by its narrowest piece, or by the standard error if none is bounded."""
+    widths = [(high - low) / 4 for low, high in found.intervals or [] if high - low < math.inf]
+    return suited(widths or [effect.std_error], 3)
+
+
+def listed(words: list[str]) -> str:
+    """Words joined as in a sentence."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def _estimates(result: "ModelResults", alpha: float) -> Panel:
     record = result._record
-    panels = [heading(record), result._panel(alpha), *result._further_panels(alpha)]
-    checks = [f"{check.name}: {check.result}" for check in record.diagnostics._checks()]
-    return Table(record.description.title, panels, [*result._flags(), *checks, *record.notes], 1)
+    shown = list(range(len(record.parameters)))
+    others = [k for k in shown if not record.parameters[k].effect]
+    if len(others) > _MOST_COEFFICIENTS:
+        shown = [k for k in shown if k not in others or k == record.headline]
+    panel = result._panel(alpha, shown)
+    parameters = [record.parameters[k] for k in shown]
+    panel.keys = [each.name for each in parameters]
+    if len(shown) > 1:
+        panel.strong = (shown.index(record.headline),)
+        panel.rows[panel.strong[0]][0] += " (headline)"
+    titles = [f"{p.name}: {p.title}" for p in parameters if p.title and p.title != p.name]
+    notes: list[str] = ["; ".join(titles) + "."] if titles else []
+    if ratios := [each.ratio for each in parameters if each.ratio]:
+        notes.append(f"These coefficients are on the log scale; the {ratios[0]} follows.")
+    if hidden := len(record.parameters) - len(shown):
+        text = f"{hidden} other coefficients are not shown"
+        notes.append(Note(f"{text}; tidy() has them all.", f"{text}."))
+    panel.notes[:0] = notes
+    return panel
+
+
+def _ratios(record: Record, effects: dict[str, Effect], alpha: float) -> list[Panel]:
+    shown = [effects[each.name] for each in record.parameters if each.effect and each.ratio]
+    if not shown:
+        return []
+    rows = [
+        [each.name, str(each.ratio), form(each.estimate), set_text([each.interval], form)]
+        for each, form in zip(shown, suited_by_row([e.std_error for e in shown], 3), strict=True)
+    ]
+    interval = f"{level(alpha)} interval" + ("" if shown[0].trusted else " (unreliable)")
+    return [Panel(["", "measure", "exp(coef)", interval], rows, "llrr")]
+
+
+def _checks(diagnostics: Diagnostics) -> list[Panel]:
+    checks = diagnostics._checks()
+    rows = [[check.name, check.result, "PROBLEM" if check.problem else ""] for check in checks]
+    alerts = tuple(k for k, check in enumerate(checks) if check.problem)
+    return [Panel(["Check", "Result", ""], rows, "lll", alerts=alerts)] if rows else []
 
 
 def describe_covariance(record: Record) -> str:
     """How the standard errors were computed."""
-    n_clusters, bootstrap = record.description.n_clusters, record.bootstrap
+    about, bootstrap = record.description, record.bootstrap
     parts = ["sandwich"]
     if bootstrap is not None:
         parts = ["bootstrap", f"{len(bootstrap.draws)} draws"]
         parts += [f"{100 * bootstrap.trim:g}% trimmed"] if bootstrap.trim else []
-    return ", ".join(
-        parts + ([f"{' by '.join(map(str, n_clusters))} clusters"] if n_clusters else [])
-    )
+    if about.n_clusters:
+        parts.append(f"{' by '.join(map(str, about.n_clusters))} clusters")
+    if about.df_resid is not None:
+        parts.append(f"t with {about.df_resid:.0f} degrees of freedom")
+    return ", ".join(parts)
+
+
+def _abbreviated(names: list[str], most_lines: int) -> str:
+    """The names, or the first of them and a count of the rest."""
+    text, count = ", ".join(names), len(names)
+    while count > 1 and len(textwrap.wrap(text, _VALUE_WIDTH)) > most_lines:
+        count = min(count - 1, most_lines * _VALUE_WIDTH // 3)
+        text = f"{', '.join(names[:count])} and {len(names) - count} more"
+    return text
 
 
 def heading(record: Record) -> Panel:
     """The roles, the rows and the settings."""
     about, settings = record.description, record.description.settings
-    entries = {"Outcome": about.outcome, "Treatment": f"{about.treatment} = {about.treated}"}
+    treatment = about.treatment + ("" if about.treated is None else f" = {about.treated}")
+    entries = {"Outcome": about.outcome, "Treatment": treatment}
     for role, names in about.roles.items():
-        entries[role.replace("_", " ").capitalize()] = ", ".join(names) or "none"
-    if "gamma" in settings:
+        entries[role.replace("_", " ").capitalize()] = _abbreviated(names, _MOST_LINES) or "none"
+    if settings.get("gamma") is not None and "K" in settings:
         entries["Valid proxies"] = f"at least gamma = {settings['gamma']} of K = {settings['K']}"
-        entries["Link, projection"] = f"{settings['link']}, {settings['projection']}"
+    if keys := [key for key in ("link", "projection") if key in settings]:
+        entries[", ".join(keys).capitalize()] = ", ".join(str(settings[key]) for key in keys)
     if "family" in settings:
         entries["Outcome family"] = settings["family"]
     entries |= about.heading
-    entries["Rows"] = (
-        f"{about.nobs} used ({about.n_treated} treated), {about.n_dropped} dropped"
-        + (", weighted" if about.weighted else "")
-    )
-    entries["Covariance type"] = describe_covariance(record)
+    arm = "" if about.n_treated is None else f" ({about.n_treated} treated)"
+    weighted = ", weighted" if about.weighted else ""
+    entries["Rows"] = f"{about.nobs} used{arm}, {about.n_dropped} dropped{weighted}"
+    entries.setdefault("Covariance type", describe_covariance(record))
     rows = [
         ["" if position else f"{key}:", line]
         for key, value in entries.items()

@@ -3,82 +3,33 @@
 import csv
 import html
 import io
-import math
 import re
 import textwrap
-import unicodedata
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from fortproxy._inference.findings import Finding
+from fortproxy._results import latex
+from fortproxy._results.cells import Number, Panel, as_note, exported, number
+
+__all__ = ["Number", "Panel", "Table", "number"]
+
 _WIDTH = 78
-_LATEX_WIDTH = 68  # characters that fit the text block of the article class
-_LATEX = {
-    **{character: "\\" + character for character in "_%&#${}"},
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "\\": r"\textbackslash{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    '"': "''",
-    "\u2264": r"$\leq$",
-    "\u2265": r"$\geq$",
-    "\u2212": "$-$",
-    **{chr(0x2080 + digit): f"$_{digit}$" for digit in range(10)},
-}
-_GREEK_CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
-
-
-class Number(str):
-    """A cell that the package formatted. Every other cell is a label, and is escaped."""
-
-
-def number(value: float, digits: int) -> Number:
-    """Fixed decimals, or an exponent where they would show nothing or too much."""
-    if math.isnan(value):
-        return Number("")
-    hidden = 0 < abs(value) < 0.5 * 10.0**-digits and digits >= 4
-    return Number(f"{value:.2e}" if hidden or abs(value) >= 1e9 else f"{value:.{digits}f}")
-
-
-@dataclass
-class Panel:
-    """Rows under one header. `rules` lists the rows that have a line above them."""
-
-    header: list[str] | None
-    rows: list[list[str]]
-    align: str = ""
-    rules: tuple[int, ...] = ()
-
-    def __post_init__(self) -> None:
-        self.align = self.align or "l" + "r" * (len(self.lines[0]) - 1)
-
-    @property
-    def lines(self) -> list[list[str]]:
-        """The header, if any, and the rows."""
-        return [self.header, *self.rows] if self.header else self.rows
-
-    @property
-    def widths(self) -> list[int]:
-        """The characters that each column needs."""
-        return [max(map(len, cells)) for cells in zip(*self.lines, strict=True)]
-
-    def ruled(self) -> list[tuple[bool, list[str]]]:
-        """Each line, and whether a rule stands above it."""
-        rules = {0, *self.rules} if self.header else set(self.rules)
-        return [(k in rules, line) for k, line in enumerate(self.lines, -bool(self.header))]
+_SIDES = {"l": "left", "c": "center", "r": "right"}
+# Translucent, so that the text keeps its colour in light and dark themes.
+_ALERT, _CALM = "background:rgba(213,94,0,0.16)", "background:rgba(11,83,148,0.10)"
+_IN_PARENTHESES = re.compile(r"\(([\d.,]+(?:e[+-]\d+)?)\)")
 
 
 class Table(Summary):
     """A printable table, returned by every `summary` method and by `compare`.
 
-    It is a statsmodels `Summary`, and displays itself in a terminal and in a notebook.
+    It is a statsmodels `Summary`, and displays itself in a terminal and in a notebook. There a
+    warning speaks to you, and says what to try next. In LaTeX, HTML, Markdown, CSV and frames it
+    is worded for the readers of a paper.
 
     Attributes
     ----------
@@ -88,16 +39,24 @@ class Table(Summary):
         Paragraphs under the table. You may edit both.
     """
 
-    def __init__(self, title: str, panels: list[Panel], notes: list[str], main: int = 0) -> None:
+    def __init__(
+        self,
+        title: str,
+        panels: list[Panel],
+        notes: Sequence[str | Finding],
+        main: int = 0,
+        lead: Sequence[str] = (),
+    ) -> None:
         super().__init__()
-        self.title, self.notes, self._panels, self._main = title, notes, panels, panels[main]
+        self.title, self._panels, self._main, self._lead = title, panels, panels[main], list(lead)
+        self.notes: list[str] = [as_note(note) for note in notes]
         self.tables = [SimpleTable(panel.rows, panel.header) for panel in panels]
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def _repr_html_(self) -> str:
-        return self.as_html()
+        return self._html(for_readers=False)
 
     def _repr_latex_(self) -> None:
         # Notebook front ends would hand a tabular to MathJax, which cannot set it.
@@ -110,121 +69,110 @@ class Table(Summary):
     def to_frame(self) -> pd.DataFrame:
         """The estimates as printed, as a frame of strings with the notes in ``attrs["notes"]``."""
         header, *rows = ([str(cell) for cell in line] for line in self._main.lines)
-        frame = pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], header[1:])
-        frame.attrs["notes"] = list(self.notes)
+        index = self._main.keys or [row[0] for row in rows]
+        frame = pd.DataFrame([row[1:] for row in rows], index, header[1:])
+        frame.attrs["notes"] = exported([*self._lead, *self._main.notes, *self.notes])
         return frame.rename_axis(header[0] or None)
-
-    def _width(self) -> int:
-        return max(sum(panel.widths) + 2 * (len(panel.align) - 1) for panel in self._panels)
 
     def as_text(self) -> str:
         """Plain text."""
-        widths = [panel.widths for panel in self._panels]
-        total = self._width()
+        total = max(sum(panel.widths) + 2 * (len(panel.align) - 1) for panel in self._panels)
         total = max(total, len(self.title), _WIDTH if len(self._panels) > 1 else 0)
         lines = [self.title.center(total)] if self.title else []
-        for panel, sizes in zip(self._panels, widths, strict=True):
-            gap = 2 if panel.header is None else (total - sum(sizes)) // (len(sizes) - 1)
-            sizes[0] += 0 if panel.header is None else (total - sum(sizes)) % (len(sizes) - 1)
-            lines.append("=" * total)
-            for ruled, line in panel.ruled():
-                cells = (
-                    {"l": cell.ljust, "c": cell.center, "r": cell.rjust}[side](size)
-                    for cell, size, side in zip(line, sizes, panel.align, strict=True)
-                )
-                lines += ["-" * total] * ruled + [(" " * gap).join(cells)]
-        lines.append("=" * total)
-        for note in self.notes:
-            lines += textwrap.wrap(note, max(total, _WIDTH), subsequent_indent="  ")
+        if self._lead:
+            lines += ["=" * total, *_wrapped(self._lead, total)]
+        for panel in self._panels:
+            lines += ["=" * total, *_text_rows(panel, total)]
+            lines += ["-" * total, *_wrapped(panel.notes, total)] if panel.notes else []
+        lines += ["=" * total, *_wrapped(self.notes, total)]
         return "\n".join(line.rstrip() for line in lines)
 
     def as_latex(self, label: str | None = None) -> str:
         r"""A table environment, which needs ``\usepackage{booktabs}``.
+
+        It fits a page of the article class. A wide table is set in smaller type, and then in
+        blocks of columns; a long one goes on in further table environments.
 
         Parameters
         ----------
         label : str, optional
             The key for ``\ref``.
         """
-        lines = [r"\begin{table}[htbp]", r"\centering"]
-        lines += [rf"\caption{{{_latex(self.title)}}}"] if self.title or label else []
-        lines += [rf"\label{{{label}}}"] if label else []
-        if self._width() > _LATEX_WIDTH:
-            lines.append(r"\footnotesize\setlength{\tabcolsep}{2.5pt}")
-        for panel in self._panels:
-            lines += [rf"\begin{{tabular}}{{{panel.align}}}", r"\toprule"]
-            for ruled, line in panel.ruled():
-                lines += [r"\midrule"] * ruled + [" & ".join(map(_latex, line)) + r" \\"]
-            lines += [r"\bottomrule", r"\end{tabular}\par\medskip"]
-        if self.notes:
-            lines += [r"\begin{minipage}{0.9\linewidth}\footnotesize\raggedright"]
-            lines += [*(_latex(note) + r"\par" for note in self.notes), r"\end{minipage}"]
-        return "\n".join([*lines, r"\end{table}", ""])
+        return latex.table(self.title, label, self._lead, self._panels, self.notes)
 
     def as_html(self) -> str:
         """An HTML fragment that carries its own style."""
-        sides = {"l": "left", "c": "center", "r": "right"}
-        parts = ['<div class="fortproxy">']
+        return self._html(for_readers=True)
+
+    def _html(self, for_readers: bool) -> str:
+        parts = ['<div class="fortproxy" style="overflow-x:auto">']
         parts += [f"<p><strong>{_html(self.title)}</strong></p>"] if self.title else []
+        if self._lead:
+            colour = _ALERT if as_note(self._lead[0]).alert else _CALM
+            first, *rest = map(_html, exported(self._lead) if for_readers else self._lead)
+            text = "<br>".join([f"<strong>{first}</strong>", *rest])
+            parts.append(f'<p style="max-width:46em;padding:0.5em 0.7em;{colour}">{text}</p>')
         for panel in self._panels:
-            parts.append(
-                '<table style="border-collapse:collapse;border-top:2px solid;margin:0.6em 0;'
-                'border-bottom:2px solid;font-variant-numeric:tabular-nums">'
-            )
-            for ruled, line in panel.ruled():
-                tag = "th" if line is panel.header else "td"
-                cells = "".join(
-                    f'<{tag} style="text-align:{sides[side]};padding:0.15em 0.7em">'
-                    f"{_html(cell)}</{tag}>"
-                    for cell, side in zip(line, panel.align, strict=True)
-                )
-                parts.append(
-                    f'<tr style="border-top:1px solid">{cells}</tr>'
-                    if ruled
-                    else f"<tr>{cells}</tr>"
-                )
-            parts.append("</table>")
-        style = "max-width:52em;margin:0.25em 0;font-size:0.9em"
-        parts += [f'<p style="{style}">{_html(note)}</p>' for note in self.notes]
-        return "\n".join([*parts, "</div>"])
+            parts += [*_html_rows(panel), *_html_notes(panel.notes, for_readers)]
+        return "\n".join([*parts, *_html_notes(self.notes, for_readers), "</div>"])
 
     def as_markdown(self) -> str:
         """Pipe tables, as GitHub and pandoc read them."""
         sides = {"l": ":--", "c": ":-:", "r": "--:"}
         blocks = [f"**{_markdown(self.title)}**"] if self.title else []
+        blocks += map(_markdown, exported(self._lead))
         for panel in self._panels:
-            header = panel.header or [""] * len(panel.align)
-            lines = [list(map(_markdown, line)) for line in (header, *panel.rows)]
-            lines.insert(1, [sides[side] for side in panel.align])
+            lines = [list(map(_markdown, panel.header or [""] * len(panel.align)))]
+            lines.append([sides[side] for side in panel.align])
+            for position, row in enumerate(panel.rows):
+                mark = "**" * panel.bold(position)
+                lines.append([f"{mark}{_markdown(cell)}{mark}" if cell else "" for cell in row])
             blocks.append("\n".join(f"| {' | '.join(line)} |" for line in lines))
-        return "\n\n".join([*blocks, *map(_markdown, self.notes)]) + "\n"
+            blocks += map(_markdown, exported(panel.notes))
+        return "\n\n".join([*blocks, *map(_markdown, exported(self.notes))]) + "\n"
 
     def as_csv(self) -> str:
-        """Comma-separated values, with no label that a spreadsheet would run as a formula."""
+        """Comma-separated values that a spreadsheet reads as they are meant.
+
+        A standard error has no parentheses, which would make it negative, and no label can run as
+        a formula.
+        """
         lines = [[self.title]] if self.title else []
-        lines += [line for panel in self._panels for line in panel.lines]
+        lines += _csv_notes(self._lead)
+        for panel in self._panels:
+            keyed = zip(panel.keys or [row[0] for row in panel.rows], panel.rows, strict=True)
+            lines += [panel.header] if panel.header else []
+            lines += [[key, *row[1:]] for key, row in keyed] + _csv_notes(panel.notes)
         buffer = io.StringIO()
         csv.writer(buffer, lineterminator="\n").writerows(
-            map(_csv, line) for line in [*lines, *([note] for note in self.notes)]
+            map(_csv, line) for line in [*lines, *_csv_notes(self.notes)]
         )
         return buffer.getvalue()
 
 
-def _latex(cell: str) -> str:
-    if isinstance(cell, Number):
-        cell = re.sub(r"(?<!e)-", "$-$", cell).replace("inf", r"$\infty$").replace("<", "$<$")
-        cell = re.sub(r"\*+", lambda stars: f"$^{{{stars[0]}}}$", cell)
-        return f"{{{cell}}}" if cell.startswith("[") else cell
-    return "".join(map(_latex_character, " ".join(unicodedata.normalize("NFC", cell).split())))
+def _wrapped(notes: list[str], total: int) -> list[str]:
+    """Paragraphs as lines, none of which ends inside an interval."""
+    lines = []
+    for note in notes:
+        joined = re.sub(r"(?<=[\df],) (?=-?(?:[\d.e+-]+|inf)[\])])", "\0", note)
+        lines += textwrap.wrap(
+            joined, max(total, _WIDTH), subsequent_indent="  ", break_on_hyphens=False
+        )
+    return [line.replace("\0", " ") for line in lines]
 
 
-def _latex_character(character: str) -> str:
-    name = unicodedata.name(character, "").replace("LAMDA", "LAMBDA")
-    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", name):
-        letter = greek[2].lower() if greek[1] == "SMALL" else greek[2].title()
-        if letter in _GREEK_CAPITALS or (letter.islower() and letter != "omicron"):
-            return f"$\\{letter}$"
-    return _LATEX.get(character, character)
+def _text_rows(panel: Panel, total: int) -> list[str]:
+    sizes, gap, lines = panel.widths, 2, []
+    if panel.header and set(panel.align) != {"l"}:
+        gap, spare = divmod(total - sum(sizes), len(sizes) - 1)
+        sizes[0] += spare
+    for position, line in panel.numbered():
+        cells = (
+            {"l": cell.ljust, "c": cell.center, "r": cell.rjust}[side](size)
+            for cell, size, side in zip(line, sizes, panel.align, strict=True)
+        )
+        lines += ["-" * total] * panel.ruled(position) + [(" " * gap).join(cells)]
+    return lines
 
 
 def _html(cell: str) -> str:
@@ -232,11 +180,49 @@ def _html(cell: str) -> str:
     return html.escape(cell).replace("$", "<span>$</span>")
 
 
+def _html_rows(panel: Panel) -> list[str]:
+    parts = [
+        '<table style="border-collapse:collapse;border-top:2px solid;margin:0.6em 0;'
+        'border-bottom:2px solid;font-variant-numeric:tabular-nums;table-layout:auto">'
+    ]
+    for position, line in panel.numbered():
+        tag = "th" if position < 0 else "td"
+        cells = "".join(
+            f'<{tag} style="text-align:{_SIDES[side]};padding:0.15em 0.7em;white-space:nowrap">'
+            f"{_html(cell)}</{tag}>"
+            for cell, side in zip(line, panel.align, strict=True)
+        )
+        styles = ["border-top:1px solid"] * panel.ruled(position)
+        styles += ["font-weight:bold"] * panel.bold(position) + [_ALERT] * (
+            position in panel.alerts
+        )
+        parts.append(
+            f'<tr style="{";".join(styles)}">{cells}</tr>' if styles else f"<tr>{cells}</tr>"
+        )
+    return [*parts, "</table>"]
+
+
+def _html_notes(notes: list[str], for_readers: bool) -> list[str]:
+    style = "max-width:52em;margin:0.25em 0;font-size:0.9em"
+    alert = ";border-left:3px solid #d55e00;padding-left:0.5em"
+    return [
+        f'<p style="{style}{alert * as_note(note).alert}">{_html(note)}</p>'
+        for note in (exported(notes) if for_readers else notes)
+    ]
+
+
 def _markdown(cell: str) -> str:
     escaped = re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", " ".join(cell.split()))
     return html.escape(escaped, quote=False)
 
 
+def _csv_notes(notes: list[str]) -> list[list[str]]:
+    return [[text] for text in dict.fromkeys(as_note(note).in_csv for note in notes)]
+
+
 def _csv(cell: str) -> str:
-    risky = not isinstance(cell, Number) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if risky else cell
+    # A spreadsheet reads (0.05) as -0.05, in a number or in a heading such as (1).
+    enclosed = _IN_PARENTHESES.fullmatch(cell)
+    if isinstance(cell, Number):
+        return enclosed[1] if enclosed else cell
+    return f"'{cell}" if enclosed or cell.lstrip().startswith(("=", "+", "-", "@")) else cell

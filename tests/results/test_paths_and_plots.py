@@ -97,8 +97,10 @@ def test_other_plots(data):
     ax, lines = drawn(result.plot_bootstrap)
     assert sum(bar.get_height() for bar in ax.patches) == 30
     assert lines["estimate"].get_xdata()[0] == result.ate
-    ax, _ = drawn(result.union_conf_set().plot)
-    assert [label.get_text() for label in ax.get_yticklabels()] == ["z1", "z2"]
+    union = result.union_conf_set()
+    ax, _ = drawn(union.plot)
+    order = union.subsets.estimate.sort_values().index.tolist()
+    assert [label.get_text() for label in ax.get_yticklabels()] == order
 
 
 def test_matplotlib_loads_only_to_plot():

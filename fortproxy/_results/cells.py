@@ -1,0 +1,143 @@
+"""What a table is made of: formatted numbers, notes and panels."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fortproxy._inference.findings import Finding
+
+_MOST_DECIMALS, _LARGEST = 8, 1e10
+Intervals = list[tuple[float, float]]
+
+
+class Number(str):
+    """A cell that the package formatted. Every other cell is a label, and is escaped."""
+
+
+Format = Callable[[float], Number]
+
+
+class Note(str):
+    """A paragraph for the analyst, with the words that a paper's readers get in its place.
+
+    `alert` makes it stand out, and `in_csv` replaces `exported` in a spreadsheet.
+    """
+
+    exported: str
+    in_csv: str
+    alert: bool
+
+    def __new__(
+        cls, text: str, exported: str = "", alert: bool = False, in_csv: str = ""
+    ) -> "Note":
+        note = super().__new__(cls, text)
+        note.exported, note.alert = exported or text, alert
+        note.in_csv = in_csv or note.exported
+        return note
+
+
+def as_note(note: str | Finding) -> Note:
+    """A finding as a warning, or any text as it is."""
+    if isinstance(note, Finding):
+        return Note(f"WARNING: {note.message}", note.note, alert=True)
+    return note if isinstance(note, Note) else Note(str(note))
+
+
+def exported(notes: Iterable[str]) -> list[str]:
+    """The notes for a paper's readers. Findings of one kind share theirs, which stands once."""
+    return list(dict.fromkeys(as_note(note).exported for note in notes))
+
+
+def number(value: float, digits: int) -> Number:
+    """Fixed decimals, or an exponent for a huge value. Zero has no sign, and NaN is blank."""
+    if math.isnan(value):
+        return Number("")
+    text = f"{value:.3e}" if abs(value) >= _LARGEST else f"{value:.{digits}f}"
+    return Number(re.sub(r"^-(?=[0.]+$)", "", text))
+
+
+def decimals_for(errors: Iterable[float], usual: int) -> int:
+    """The usual decimals, unless the smallest error would show too few digits, or too many."""
+    smallest = min((error for error in errors if 0 < error < math.inf), default=0.1)
+    two_digits = 1 - math.floor(math.log10(smallest))
+    return max(min(usual, two_digits + max(usual - 2, 1)), two_digits, 0)
+
+
+def suited(errors: Iterable[float], usual: int = 3, digits: int | None = None) -> Format:
+    """A format for numbers with these standard errors, unless the user chose the digits."""
+    chosen = decimals_for(errors, usual) if digits is None else digits
+    if digits is None and chosen > _MOST_DECIMALS:
+        return lambda value: Number("" if math.isnan(value) else f"{value + 0.0:.3e}")
+    return lambda value: number(value, chosen)
+
+
+def suited_by_row(errors: Iterable[float], usual: int) -> list[Format]:
+    """One format for all rows if their scales are alike, and otherwise one for each."""
+    errors = list(errors)
+    needed = [decimals_for([error], usual) for error in errors if 0 < error < math.inf]
+    alike = not needed or max(needed) - min(needed) <= 2
+    return [suited(errors if alike else [error], usual) for error in errors]
+
+
+def set_text(intervals: Intervals, form: Format) -> Number:
+    """A confidence set, such as ``(-inf, 1.2] or [3.4, inf)``."""
+    text = " or ".join(f"[{form(low)}, {form(high)}]" for low, high in intervals)
+    return Number(text.replace("[-inf", "(-inf").replace("inf]", "inf)") or "empty")
+
+
+def on_scale(value: float, ratio: str | bool | None) -> float:
+    """A value as it is shown: its exponential, if it is the logarithm of a ratio."""
+    with np.errstate(over="ignore"):
+        return float(np.exp(value) if ratio else value)
+
+
+def level(alpha: float) -> str:
+    """The confidence level, such as "95%"."""
+    return f"{100 * (1 - alpha):g}%"
+
+
+@dataclass
+class Panel:
+    """Rows under one header.
+
+    Of the rows, `rules` have a line above them, `strong` are set in bold, and `alerts` stand out
+    as problems. `keys` name the rows in a frame, where the printed labels say more than a name.
+    `notes` stand right under the panel.
+    """
+
+    header: list[str] | None
+    rows: list[list[str]]
+    align: str = ""
+    rules: tuple[int, ...] = ()
+    strong: tuple[int, ...] = ()
+    alerts: tuple[int, ...] = ()
+    keys: list[str] | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.align = self.align or "l" + "r" * (len(self.lines[0]) - 1)
+
+    @property
+    def lines(self) -> list[list[str]]:
+        """The header, if any, and the rows."""
+        return [self.header, *self.rows] if self.header else self.rows
+
+    @property
+    def widths(self) -> list[int]:
+        """The characters that each column needs."""
+        return [max(map(len, cells)) for cells in zip(*self.lines, strict=True)]
+
+    def numbered(self) -> list[tuple[int, list[str]]]:
+        """Each line with its position among the rows; the header's is -1."""
+        return list(enumerate(self.lines, -bool(self.header)))
+
+    def ruled(self, position: int) -> bool:
+        """Whether a line stands above this row."""
+        return position in self.rules or (position == 0 and bool(self.header))
+
+    def bold(self, position: int) -> bool:
+        """Whether this row stands out."""
+        return position in self.strong or position in self.alerts

@@ -1,0 +1,100 @@
+"""A fit's effects as tables and plots show them: named, and as ratios where they are ratios."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from fortproxy._design.estimands import ATC, ATE, ATT
+from fortproxy._results import plots
+from fortproxy._results.cells import Intervals, Note, on_scale
+from fortproxy._results.record import Record
+
+if TYPE_CHECKING:
+    from fortproxy._results.base import ModelResults
+
+ESTIMANDS = {each.name: each.title for each in (ATE, ATT, ATC)}
+
+
+@dataclass(frozen=True)
+class Effect:
+    """One estimate on the scale shown. A ratio's `std_error` is by the delta method.
+
+    `trusted` is false if the fit's answer is its confidence set, and not this interval.
+    """
+
+    name: str
+    estimate: float
+    std_error: float
+    interval: tuple[float, float]
+    pvalue: float
+    ratio: str | None = None
+    trusted: bool = True
+
+
+@dataclass(frozen=True)
+class ShownSet:
+    """A fit's confidence set on the scale shown. If it has none, `notes` say why."""
+
+    intervals: Intervals | None
+    notes: list[str]
+    method: str = ""
+    estimate: float | None = None
+    valid: tuple[str, ...] = ()
+
+
+def effects_of(fit: "ModelResults", alpha: float) -> dict[str, Effect]:
+    """Every estimate of a fit, by name."""
+    trusted, found = not (fit._reports_set() or fit.diagnostics.weak), {}
+    columns = fit.params, fit.bse, fit.pvalues, fit.conf_int(alpha).to_numpy()
+    for each, value, error, pvalue, ends in zip(fit._record.parameters, *columns, strict=True):
+        value, low, high = (on_scale(x, each.ratio) for x in (value, *ends))
+        error *= value if each.ratio else 1
+        found[each.name] = Effect(each.name, value, error, (low, high), pvalue, each.ratio, trusted)
+    return found
+
+
+def set_of(fit: "ModelResults", alpha: float) -> ShownSet:
+    """The set to report."""
+    found, ratio = fit._set_or_reason(alpha), fit._record.parameters[fit._record.headline].ratio
+    if not isinstance(found, str) and found.method == "Wald" and fit.diagnostics.weak:
+        found = "This model gives only the usual interval, which weak proxies make unreliable."
+    if isinstance(found, str):
+        missing = "No confidence set that allows for weak proxies is available."
+        return ShownSet(None, [Note(f"There is no confidence set. {found}", missing)])
+    return ShownSet(
+        [(on_scale(low, ratio), on_scale(high, ratio)) for low, high in found.intervals],
+        found._explanation(),
+        found.method,
+        None if found.estimate is None else on_scale(found.estimate, ratio),
+        tuple(found.valid),
+    )
+
+
+def headline_name(record: Record) -> str:
+    """The name of the estimate to report."""
+    return record.names[record.headline]
+
+
+def quantity(record: Record, name: str | None = None) -> str:
+    """What an estimate, by default the headline, is of: "average effect on the treated (ATT)"."""
+    parameter = record.parameters[record.headline if name is None else record.names.index(name)]
+    about = record.description
+    estimand = about.settings.get("estimand")
+    if parameter.ratio:
+        return f"{parameter.ratio} for {parameter.name}" + (f" ({estimand})" if estimand else "")
+    if estimand and parameter.effect:
+        return f"{ESTIMANDS.get(estimand, 'effect')} ({estimand})"
+    if parameter.kind:
+        return f"effect of {about.treatment}"
+    return f"{'effect' if parameter.effect else 'coefficient'} of {parameter.name}"
+
+
+def entry(label: str, effect: Effect, found: ShownSet | None = None) -> plots.Entry:
+    """An effect to draw. A weak fit's set takes the place of its interval."""
+    intervals = None if found is None else found.intervals
+    interval = effect.interval if intervals is None else None
+    return plots.Entry(label, effect.estimate, interval, intervals, weak=not effect.trusted)
+
+
+def sentence_case(text: str) -> str:
+    """The text with a capital first letter, and the rest as it is."""
+    return text[:1].upper() + text[1:]

@@ -1,0 +1,201 @@
+"""Tables in LaTeX that fit a page of the article class, with no package but booktabs.
+
+Nothing can be scaled without graphicx, so the sizes are worked out here from the font's widths. A
+panel takes the largest type that fits. One that is still too wide is cut into blocks of columns,
+and a table that is too tall goes on in further floats.
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from fortproxy._results.cells import Number, Panel, exported
+
+_PAGE_WIDTH, _PAGE_HEIGHT = 338.0, 490.0  # points, of 345 by 550, with room for the caption
+_ESCAPES = {
+    **{character: "\\" + character for character in "_%&#${}"},
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "\\": r"\textbackslash{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    '"': "''",
+    "\u2264": r"$\leq$",
+    "\u2265": r"$\geq$",
+    "\u2212": "$-$",
+    **{chr(0x2080 + digit): f"$_{digit}$" for digit in range(10)},
+}
+_GREEK_CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
+_EMS = {  # Computer Modern's widths, rounded up
+    character: width
+    for characters, width in {
+        ".,:;'!|[]il": 0.28,
+        " fj": 0.34,
+        "()_Irst": 0.4,
+        "cez": 0.45,
+        "0123456789*/$ago": 0.5,
+        "bdhknpquvxyJS": 0.56,
+        "%m": 0.84,
+        "MW": 1.03,
+    }.items()
+    for character in characters
+}
+_OTHER_EM, _BOLD = 0.78, 1.16
+
+
+@dataclass(frozen=True)
+class _Type:
+    """A size of type: its em, its line and the padding of a column, in points."""
+
+    command: str
+    em: float
+    line: float
+    padding: float
+
+
+_TYPES = (
+    _Type(r"\normalsize", 10.0, 12.0, 6.0),
+    _Type(r"\small", 9.25, 11.0, 4.0),
+    _Type(r"\footnotesize", 8.5, 9.5, 3.0),
+    _Type(r"\scriptsize", 8.0, 8.0, 2.5),
+)
+_NOTES = _TYPES[2]
+Block = tuple[list[str], float]
+"""Lines of LaTeX that stay together, and their height."""
+
+
+def table(
+    title: str, label: str | None, lead: list[str], panels: list[Panel], notes: list[str]
+) -> str:
+    """One table environment, or several if one would not fit the page."""
+    size = max(map(_type_for, panels), key=_TYPES.index)
+    options = [
+        list(_blocks(lead, panels, notes, each))
+        for each in _TYPES[_TYPES.index(size) : max(_TYPES.index(size) + 1, 3)]
+    ]
+    fitting = (each for each in options if sum(height for _, height in each) <= _PAGE_HEIGHT)
+    floats: list[list[str]] = []
+    used = math.inf
+    for lines, height in next(fitting, options[-1]):
+        if used + height > _PAGE_HEIGHT:
+            floats.append([])
+            used = 0.0
+        floats[-1] += lines
+        used += height
+    output = []
+    for position, body in enumerate(floats):
+        output += [r"\begin{table}[htbp]", r"\centering"]
+        if (title or label) and position:
+            output += [r"\addtocounter{table}{-1}", rf"\caption[]{{{escape(title)} (continued)}}"]
+        elif title or label:
+            output += [rf"\caption{{{escape(title)}}}", *([rf"\label{{{label}}}"] if label else [])]
+        output += [r"\smallskip", *body, r"\end{table}"]
+    return "\n".join([*output, ""])
+
+
+def _blocks(lead: list[str], panels: list[Panel], notes: list[str], size: _Type) -> Iterator[Block]:
+    yield from _paragraphs(lead, size)
+    for panel in panels:
+        for columns in _column_groups(panel, size):
+            yield from _tabulars(panel, columns, size)
+        yield from _paragraphs(panel.notes, _NOTES)
+    yield from _paragraphs(notes, _NOTES)
+
+
+def _ems(cell: str) -> float:
+    return sum(_EMS.get(character, _OTHER_EM) for character in cell)
+
+
+def _widths(panel: Panel, size: _Type) -> list[float]:
+    lines = [
+        [_ems(cell) * (_BOLD if panel.bold(position) else 1) for cell in line]
+        for position, line in panel.numbered()
+    ]
+    return [size.em * max(column) + 2 * size.padding for column in zip(*lines, strict=True)]
+
+
+def _type_for(panel: Panel) -> _Type:
+    """The largest type in which the panel fits; if it must be cut anyway, not the smallest."""
+    return next((size for size in _TYPES if sum(_widths(panel, size)) <= _PAGE_WIDTH), _NOTES)
+
+
+def _column_groups(panel: Panel, size: _Type) -> list[list[int]]:
+    """The fewest blocks of columns that fit, as even as can be. Each repeats the labels."""
+    widths, others = _widths(panel, size), list(range(1, len(panel.align)))
+    label = widths[0] if sum(widths) <= _PAGE_WIDTH else min(widths[0], _PAGE_WIDTH / 2)
+    groups = [others]
+    for count in range(1, len(others) + 1):
+        step = math.ceil(len(others) / count)
+        groups = [others[start : start + step] for start in range(0, len(others), step)]
+        if all(label + sum(widths[k] for k in group) <= _PAGE_WIDTH for group in groups):
+            break
+    return [[0, *group] for group in groups]
+
+
+def _tabulars(panel: Panel, columns: list[int], size: _Type) -> Iterator[Block]:
+    natural = _widths(panel, size)
+    widths = {k: natural[k] for k in columns}
+    # Only a label too long for any page is wrapped.
+    for k in sorted(columns, key=lambda k: -widths[k]):
+        if (excess := sum(widths.values()) - _PAGE_WIDTH) > 0 and panel.align[k] != "r":
+            widths[k] = max(widths[k] - excess, min(widths[k], _PAGE_WIDTH / 3))
+    wrapped = {k: width - 2 * size.padding for k, width in widths.items() if width < natural[k]}
+    layout = "".join(
+        f"p{{{wrapped[k]:.0f}pt}}" if k in wrapped else panel.align[k] for k in columns
+    )
+    opening = [
+        rf"{{{size.command}\setlength{{\tabcolsep}}{{{size.padding:g}pt}}",
+        rf"\begin{{tabular}}{{{layout}}}",
+        r"\toprule",
+    ]
+    closing = [r"\bottomrule", r"\end{tabular}\par}\medskip"]
+    if panel.header:
+        opening += [" & ".join(escape(panel.header[k]) for k in columns) + r" \\", r"\midrule"]
+    body: list[str] = []
+    height = frame = 24 + size.line * bool(panel.header)
+    for position, row in enumerate(panel.rows):
+        # A row with no label belongs to the one above it.
+        if height > _PAGE_HEIGHT - 40 and (row[0] or height > _PAGE_HEIGHT):
+            yield [*opening, *body, *closing], height
+            body, height = [], frame
+        cells = [escape(row[k]) for k in columns]
+        if panel.bold(position):
+            cells = [rf"\textbf{{\boldmath {cell}}}" if cell else "" for cell in cells]
+        ruled = position in panel.rules and bool(body)
+        body += [r"\midrule"] * ruled + [" & ".join(cells) + r" \\"]
+        lines = [math.ceil(1.1 * size.em * _ems(row[k]) / width) for k, width in wrapped.items()]
+        height += size.line * max([1, *lines]) + 6 * ruled
+    yield [*opening, *body, *closing], height
+
+
+def _paragraphs(notes: list[str], size: _Type) -> Iterator[Block]:
+    for note in exported(notes):
+        lines = math.ceil(1.05 * size.em * _ems(note) / _PAGE_WIDTH)
+        text = rf"\parbox{{\linewidth}}{{{size.command}\raggedright\strut {escape(note)}\strut}}"
+        yield [text + r"\par\smallskip"], size.line * lines + 4
+
+
+def escape(cell: str) -> str:
+    """A number in mathematical signs, or a label as plain text."""
+    if isinstance(cell, Number):
+        cell = re.sub(r"(?<!e)-", "$-$", cell).replace("inf", r"$\infty$").replace("<", "$<$")
+        cell = re.sub(r"\*+", lambda stars: f"$^{{{stars[0]}}}$", cell).replace("$$", "")
+        return f"{{{cell}}}" if cell.startswith("[") else cell
+    text = "".join(map(_character, " ".join(unicodedata.normalize("NFC", cell).split())))
+    text = re.sub(r"(?<=\()-inf(?=,)", r"$-\\infty$", re.sub(r"(?<=, )inf\)", r"$\\infty$)", text))
+    return re.sub(r"(?:(?<=[ (])|(?<=\{\[\}))-(?=\d)", "$-$", text)
+
+
+def _character(character: str) -> str:
+    name = unicodedata.name(character, "").replace("LAMDA", "LAMBDA")
+    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", name):
+        letter = greek[2].lower() if greek[1] == "SMALL" else greek[2].title()
+        if letter in _GREEK_CAPITALS or (letter.islower() and letter != "omicron"):
+            return f"$\\{letter}$"
+    return _ESCAPES.get(character, character)
