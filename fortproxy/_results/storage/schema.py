@@ -1,0 +1,183 @@
+"""Which key of a file holds which field of which class. No other code ties the two together.
+
+Each word of a layout is a key, or ``key=field`` where the field has another name.
+
+- To rename a field or a class, keep its key and type, and change what they point to.
+- To add a field, give it a default, which older files will take, and add its word here.
+- Once a version is released, a new key or type needs a new `FORMAT_VERSION`.
+"""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fortproxy._design.adjustment import AdjustmentDesign
+from fortproxy._design.factors import Factor, Reference, Transform
+from fortproxy._design.prediction import Predictor
+from fortproxy._design.proximal import ProximalDesign
+from fortproxy._design.terms import Atom, Recipe
+from fortproxy._design.treatment import TreatmentCoding
+from fortproxy._inference.bootstrap import Bootstrap
+from fortproxy._inference.diagnostics import Diagnostics, Nonlinearity
+from fortproxy._inference.findings import Check, Finding
+from fortproxy._inference.strength import Strength
+from fortproxy._inference.wald import ChiSquareTest
+from fortproxy._linalg.clusters import Clusters
+from fortproxy._results.record import BridgeRecord, Deferred, Description, Parameter, Record, Rows
+from fortproxy._results.sets import ConfidenceSet, UnionConfidenceSet
+from fortproxy._results.storage.container import Refusal
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How one class is stored.
+
+    `state` gives an object's fields as they should be saved. The `deferred` fields are stored as
+    their values. A `shared` object is stored once, however many hold it. One that is `per_row` is
+    left out with the data.
+    """
+
+    type: str
+    cls: Any
+    words: str
+    state: Callable[[Any], dict[str, Any]] = vars
+    deferred: tuple[str, ...] = ()
+    shared: bool = False
+    per_row: bool = False
+
+    @cached_property
+    def fields(self) -> dict[str, str]:
+        """The field under each key."""
+        return {word.partition("=")[0]: word.rpartition("=")[2] for word in self.words.split()}
+
+    @cached_property
+    def _arguments(self) -> set[str]:
+        return set(inspect.signature(self.cls).parameters)
+
+    def take_apart(self, value: Any) -> dict[str, Any]:
+        """An object's content by key."""
+        state = self.state(value)
+        found = {key: state[name] for key, name in self.fields.items()}
+        return {k: each.get() if isinstance(each, Deferred) else each for k, each in found.items()}
+
+    def build(self, content: dict[str, Any]) -> Any:
+        """The object. A key that is absent leaves its field at the default."""
+        if unknown := content.keys() - self.fields.keys():
+            raise from_newer_release(f"the key {min(unknown)!r} in its {self.type}")
+        state = {self.fields[key]: each for key, each in content.items()}
+        state |= {n: Deferred(state[n]) for n in self.deferred if state.get(n) is not None}
+        built = self.cls(**{name: state[name] for name in state.keys() & self._arguments})
+        vars(built).update({name: state[name] for name in state.keys() - self._arguments})
+        return built
+
+
+def from_newer_release(what: str) -> Refusal:
+    """The refusal of something that this schema lacks, which must not be dropped unseen."""
+    return Refusal(f"has {what}, which this release does not know. Upgrade fortproxy.")
+
+
+def _rows(rows: Rows) -> dict[str, Any]:
+    """Of the data, only the columns that the model uses."""
+    return {**vars(rows), "frame": rows.frame.loc[:, rows.frame.columns.isin(rows.variables)]}
+
+
+def _factor(factor: Factor) -> dict[str, Any]:
+    """A factor that cannot predict needs no constants, and they may be whole columns of data."""
+    return factor.plain() | ({} if factor.row_by_row else {"names": {}})
+
+
+def without_values(atom: Atom) -> Atom:
+    """An atom that keeps its name and recipe, and none of its rows."""
+    arms = atom.arms and tuple(np.empty(0) if np.ndim(arm) else arm for arm in atom.arms)
+    return Atom(**{**vars(atom), "values": np.empty(0), "arms": arms})
+
+
+_SET = "intervals alpha method notes estimate valid"
+LAYOUTS = (
+    Layout(
+        "result",
+        Record,
+        """description parameters headline estimates=values sandwich bootstrap diagnostics notes
+        confidence_sets=sets outcome_bridge treatment_bridge means details rows""",
+        deferred=("means",),
+    ),
+    Layout(
+        "description",
+        Description,
+        """model title outcome treatment treated roles nobs n_treated n_dropped weighted cov_type
+        n_clusters df_resid settings heading""",
+    ),
+    Layout("parameter", Parameter, "name title kind is_effect=effect ratio"),
+    Layout("bootstrap", Bootstrap, "replicates=numbers draws failures trim seed"),
+    Layout("confidence_set", ConfidenceSet, _SET),
+    Layout("union_set", UnionConfidenceSet, f"{_SET} subsets"),
+    Layout(
+        "diagnostics",
+        Diagnostics,
+        """findings=_findings checks=_further_checks outcome_strength treatment_strength
+        overidentification headline_overidentification nonlinearity overlap balance
+        candidate_balance balanced_by_construction imbalance max_weight negative_weights
+        effective_sample_size penalty iterations projection projection_sweeps projection_change
+        converged""",
+    ),
+    Layout("finding", Finding, "kind message note"),
+    Layout("check", Check, "name result problem"),
+    Layout(
+        "strength",
+        Strength,
+        "cragg_donald kleibergen_paap after_curvature n_instruments n_endogenous",
+    ),
+    Layout("chi_square_test", ChiSquareTest, "statistic df"),
+    Layout("nonlinearity", Nonlinearity, "terms estimate std_error statistic"),
+    Layout(
+        "bridge",
+        BridgeRecord,
+        """title names coefficients=values covariance form index=predictor base scale residual
+        treatment_terms=interacting extrapolates""",
+        deferred=("covariance",),
+    ),
+    Layout("predictor", Predictor, "terms coefficients treatment=coding"),
+    Layout("treatment_coding", TreatmentCoding, "expression=factor control treated"),
+    Layout("recipe", Recipe, "expression=factor column scale shift", shared=True),
+    Layout(
+        "expression",
+        Factor,
+        """text code columns constants=names transforms levels row_by_row text_columns
+        categories""",
+        state=_factor,
+        shared=True,
+    ),
+    Layout("transform", Transform, "kind parameters"),
+    Layout("reference", Reference, "module name state"),
+    Layout(
+        "rows",
+        Rows,
+        """data=frame used=keep variables clusters influence balancing_weights design bridge_terms
+        bridge_influence details""",
+        state=_rows,
+        deferred=("bridge_influence",),
+        per_row=True,
+    ),
+    Layout("clusters", Clusters, "codes", per_row=True),
+    Layout("variable", Atom, "name values columns=variables recipe arms origin", shared=True),
+    Layout(
+        "proximal_design",
+        ProximalDesign,
+        """weights outcome treatment sign covariates outcome_proxies=proxies candidates gamma link
+        basis residual outcome_bridge modifiers instruments treatment_bridge=index balance
+        regressions nonlinear""",
+        per_row=True,
+    ),
+    Layout(
+        "adjustment_design",
+        AdjustmentDesign,
+        "weights outcome treatment covariates outcome_model propensity_model",
+        per_row=True,
+    ),
+)
+BY_CLASS = {layout.cls: layout for layout in LAYOUTS}
+BY_TYPE = {layout.type: layout for layout in LAYOUTS}

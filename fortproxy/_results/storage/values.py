@@ -1,0 +1,167 @@
+"""Any value of a result to strict JSON, and back.
+
+What JSON has stands for itself. Anything else is an object whose "$type" is a word from a fixed
+table, so a file never names a class or a function for the reader to call.
+"""
+
+import functools
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fortproxy._design.terms import Atom
+from fortproxy._results.record import Deferred
+from fortproxy._results.storage import columns, labels, schema
+from fortproxy._results.storage.container import Allowance, checked_shape
+from fortproxy._typing import Array
+
+TYPE = "$type"
+_KINDS = (*labels.KINDS, *columns.KINDS)
+_LONGEST_EXACT = 2**53
+_NARROWER = {np.longdouble: np.float64, np.clongdouble: np.complex128}
+
+
+@functools.cache
+def _kind_of(cls: type) -> labels.Kind | None:
+    return next((kind for kind in _KINDS if issubclass(cls, kind.cls)), None)
+
+
+class Writer:
+    """Turns values into JSON, and collects the `arrays`, `shared` objects and `unusual` labels."""
+
+    def __init__(self, with_rows: bool = True) -> None:
+        self.arrays: list[Array] = []
+        self.shared: list[Any] = []
+        self.unusual: list[Any] = []
+        self._with_rows = with_rows
+        # Each object is held beside its entry, so that its id is not reused.
+        self._written: dict[Any, tuple[Any, Any]] = {}
+        self._texts: Counter[str] = Counter()
+
+    def write(self, value: Any) -> Any:
+        """The value as JSON."""
+        if value is None or type(value) in (str, bool):
+            return value
+        if layout := schema.BY_CLASS.get(type(value)):
+            if layout.per_row and not self._with_rows:
+                return None
+            return self._once(value, self._share) if layout.shared else self._record(value)
+        if kind := _kind_of(type(value)):  # type: ignore[arg-type]
+            return self._typed(kind.type, kind.parts(value))
+        if isinstance(value, str):
+            return str.__str__(value)
+        if isinstance(value, np.bool_):
+            return bool(value)
+        if isinstance(value, int | np.integer):
+            whole = int(value)
+            return whole if abs(whole) < _LONGEST_EXACT else {TYPE: "integer", "text": str(whole)}
+        if isinstance(value, float | np.floating):
+            number = float(value)
+            return number if math.isfinite(number) else {TYPE: "float", "text": str(number)}
+        if isinstance(value, list):
+            return [each if type(each) is str else self.write(each) for each in value]
+        if isinstance(value, dict):
+            if all(type(key) is str for key in value) and TYPE not in value:
+                return {key: self.write(each) for key, each in value.items()}
+            return self._typed("mapping", {"keys": list(value), "values": list(value.values())})
+        if isinstance(value, np.ndarray | pd.api.extensions.ExtensionArray):
+            return self._once(value, self._array)
+        if isinstance(value, Deferred):
+            return self._typed("deferred", {"value": value.get()})
+        if type(value).__module__.partition(".")[0] == "fortproxy":
+            raise TypeError(f"{type(value).__name__} has no layout in {schema.__name__}.")
+        try:
+            return self._once(value, self._as_text, key=(type(value), value))
+        except TypeError:  # it has no hash
+            return self._once(value, self._as_text)
+
+    def _typed(self, name: str, parts: dict[str, Any]) -> dict[str, Any]:
+        return {TYPE: name, **{key: self.write(each) for key, each in parts.items()}}
+
+    def _once(self, value: Any, write: Callable[[Any], Any], key: Any = None) -> Any:
+        key = key or id(value)
+        if key not in self._written:
+            self._written[key] = value, write(value)
+        return self._written[key][1]
+
+    def _record(self, value: Any) -> dict[str, Any]:
+        layout = schema.BY_CLASS[type(value)]
+        if isinstance(value, Atom) and not self._with_rows:
+            value = schema.without_values(value)
+        return self._typed(layout.type, layout.take_apart(value))
+
+    def _share(self, value: Any) -> dict[str, Any]:
+        self.shared.append(self._record(value))
+        return {TYPE: "shared", "number": len(self.shared) - 1}
+
+    def _array(self, value: Any) -> dict[str, Any]:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufcmMSU":
+            return self._typed("objects", columns.objects_parts(array.astype(object, copy=False)))
+        if array.size > 1 and 0 in array.strides:
+            core = array[tuple(slice(None if step else 1) for step in array.strides)].copy()
+            return self._typed("broadcast", {"values": core, "shape": list(array.shape)})
+        dtype = np.dtype(_NARROWER.get(array.dtype.type, array.dtype)).newbyteorder("<")
+        self.arrays.append(np.asarray(array, dtype, order="C"))
+        return {TYPE: "array", "number": len(self.arrays) - 1}
+
+    def _as_text(self, label: Any) -> dict[str, Any]:
+        text = str(label)
+        self._texts[text] += 1
+        if self._texts[text] > 1:  # labels that differ must still differ
+            text += f" ({self._texts[text]})"
+        self.unusual.append(label)
+        return {TYPE: "unusual", "text": text, "number": len(self.unusual) - 1}
+
+
+class Reader:
+    """Turns JSON back into values."""
+
+    def __init__(self, arrays: list[Array], allowance: Allowance, unusual: Sequence[Any]) -> None:
+        self._allowance = allowance
+        self._shared: list[Any] = []
+        self._builders: dict[str, Callable[..., Any]] = {
+            **{kind.type: kind.build for kind in _KINDS},
+            "integer": lambda text: int(str.strip(text)),
+            "float": lambda text: float(text),
+            "mapping": lambda keys, values: dict(zip(keys, values, strict=True)),
+            "deferred": lambda value: Deferred(value),
+            "objects": columns.objects,
+            "array": lambda number: arrays[number],
+            "broadcast": lambda values, shape: np.broadcast_to(values, checked_shape(shape)),
+            "shared": lambda number: self._shared[number],
+            "unusual": lambda text, number: unusual[number] if unusual else text,
+        }
+
+    def read_document(self, document: dict[str, Any]) -> Any:
+        """The result. A shared object can hold only those before it, so there is no cycle."""
+        for entry in document["shared"]:
+            if not schema.BY_TYPE[entry[TYPE]].shared:
+                raise ValueError(f"a {entry[TYPE]} cannot be shared")
+            self._shared.append(self.read(entry))
+        return self.read(document["result"])
+
+    def read(self, entry: Any) -> Any:
+        """The value that `Writer.write` was given."""
+        if isinstance(entry, list):
+            return [each if type(each) is str else self.read(each) for each in entry]
+        if not isinstance(entry, dict):
+            return entry
+        parts = {key: self.read(each) for key, each in entry.items() if key != TYPE}
+        if (name := entry.get(TYPE)) is None:
+            return parts
+        if name in schema.BY_TYPE:
+            return schema.BY_TYPE[name].build(parts)
+        if name not in self._builders:
+            raise schema.from_newer_release(f"a value of type {name[:50]!r}")
+        value = self._builders[name](**parts)
+        # Only these can be much larger than the text that stands for them.
+        if name in ("array", "broadcast"):
+            self._allowance.spend(value.size * max(1, value.itemsize // 8))
+        elif name == "range":
+            self._allowance.spend((value.stop - value.start) // value.step)
+        return value
