@@ -109,7 +109,7 @@ LAYOUTS = (
         "description",
         Description,
         """model title outcome treatment treated roles nobs n_treated n_dropped weighted cov_type
-        n_clusters df_resid settings heading""",
+        n_clusters df_resid correction settings heading""",
     ),
     Layout("parameter", Parameter, "name title kind is_effect=effect ratio"),
     Layout("bootstrap", Bootstrap, "replicates=numbers draws failures trim seed"),
@@ -129,7 +129,7 @@ LAYOUTS = (
     Layout(
         "strength",
         Strength,
-        "cragg_donald kleibergen_paap after_curvature n_instruments n_endogenous",
+        "cragg_donald kleibergen_paap after_curvature n_instruments n_endogenous bias_share",
     ),
     Layout("chi_square_test", ChiSquareTest, "statistic df"),
     Layout("nonlinearity", Nonlinearity, "terms estimate std_error statistic"),
@@ -169,7 +169,7 @@ LAYOUTS = (
         ProximalDesign,
         """weights outcome treatment sign covariates outcome_proxies=proxies candidates gamma link
         basis residual outcome_bridge modifiers instruments treatment_bridge=index balance
-        regressions nonlinear""",
+        regressions nonlinear absorbed""",
         per_row=True,
     ),
     Layout(
