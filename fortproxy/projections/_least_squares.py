@@ -1,11 +1,11 @@
 """The closed-form projection."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
-from fortproxy._design.proximal import BasisOptions
+from fortproxy._design.proximal import BasisOptions, ProximalDesign
 from fortproxy._exceptions import whole_number
-from fortproxy.projections._base import Projection
+from fortproxy.projections._automatic import fit_automatic
+from fortproxy.projections._base import FittedProjection, Projection, Training
 
 
 @dataclass(frozen=True)
@@ -17,9 +17,12 @@ class LeastSquares(Projection):
 
     Parameters
     ----------
-    basis : {"linear", "polynomial", "spline"}
+    basis : {"linear", "polynomial", "spline", "auto"}
         How each numeric covariate and candidate enters the regression: as written, with its
         powers, or as a natural cubic spline with knots at quantiles of its distinct values.
+        "auto" starts from "linear", and adds the splines and products of two variables that the
+        data call for. ``diagnostics.projection`` lists them as "terms", and in the frame "chosen"
+        with what each predicts. The bootstrap keeps that choice.
     degree : int
         The highest power, for ``basis="polynomial"``.
     df : int
@@ -31,8 +34,6 @@ class LeastSquares(Projection):
         Also multiply each product of candidates by each column of the covariates.
     """
 
-    _absorbs: ClassVar[bool] = True
-
     basis: str = "linear"
     degree: int = 2
     df: int = 3
@@ -40,9 +41,9 @@ class LeastSquares(Projection):
     covariate_interactions: bool = False
 
     def __post_init__(self) -> None:
-        if self.basis not in ("linear", "polynomial", "spline"):
+        if self.basis not in ("linear", "polynomial", "spline", "auto"):
             raise ValueError(
-                f"basis must be 'linear', 'polynomial' or 'spline'; got {self.basis!r}."
+                f"basis must be 'linear', 'polynomial', 'spline' or 'auto'; got {self.basis!r}."
             )
         for name, basis in (("degree", "polynomial"), ("df", "spline")):
             value = whole_number(getattr(self, name), name, 1, 20)
@@ -52,14 +53,23 @@ class LeastSquares(Projection):
             whole_number(self.max_order, "max_order", 1)
 
     def __str__(self) -> str:
-        size = {"polynomial": f", degree {self.degree}", "spline": f", splines, df {self.df}"}
+        size = {
+            "polynomial": f", degree {self.degree}",
+            "spline": f", splines, df {self.df}",
+            "auto": ", automatic",
+        }
         order = "" if self.max_order is None else f", order {self.max_order}"
         return f"least squares{size.get(self.basis, '')}{order}"
 
     def _options(self) -> BasisOptions:
         return BasisOptions(
-            self.basis,
+            "linear" if self.basis == "auto" else self.basis,
             int(self.df if self.basis == "spline" else self.degree),
             None if self.max_order is None else int(self.max_order),
             self.covariate_interactions,
         )
+
+    def _fit(self, design: ProximalDesign, training: Training) -> FittedProjection:
+        if self.basis == "auto":
+            return fit_automatic(design, training, self.max_order)
+        return super()._fit(design, training)
