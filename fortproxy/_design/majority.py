@@ -1,0 +1,108 @@
+"""The terms of a model that needs no products of candidates."""
+
+from dataclasses import dataclass, replace
+
+from fortproxy._design.dataset import Dataset, centre
+from fortproxy._design.proximal import ProximalDesign
+from fortproxy._design.terms import INTERCEPT, MAX_COLUMNS, Term, crossed, distinct, variables_of
+from fortproxy._design.working_models import bare_design
+from fortproxy._exceptions import whole_number
+
+_ONLY_X = dict.fromkeys(
+    ("treatment", "outcome_proxies", "treatment_proxies"),
+    "this model lets the effect vary with the covariates alone",
+)
+
+
+@dataclass(frozen=True)
+class MajorityDesign:
+    """The roles, and the regressors that stand beside the candidates.
+
+    `controls` are 1 and the functions of X. `effect_terms` are A, and A times each function of X
+    with which the effect may vary. `proxies` has the one column of each outcome proxy.
+    """
+
+    roles: ProximalDesign
+    controls: list[Term]
+    effect_terms: list[Term]
+    proxies: dict[str, Term]
+    n_valid_proxies: int
+
+    @classmethod
+    def build(
+        cls, dataset: Dataset, gamma: int, valid_outcome_proxies: int | None
+    ) -> "MajorityDesign":
+        """Check the roles and the two lower bounds."""
+        n_candidates = len(dataset.roles["treatment_proxies"])
+        if n_candidates:
+            whole_number(gamma, f"With K = {n_candidates} candidates, gamma", 1, n_candidates)
+        roles = replace(bare_design(dataset, gamma), absorbed=dataset.absorbed)
+        proxies = _one_column_each(roles.proxies)
+        n_valid = len(proxies)
+        if valid_outcome_proxies is not None:
+            subject = f"With {n_valid} outcome prox{'y' if n_valid == 1 else 'ies'}, "
+            n_valid = whole_number(
+                valid_outcome_proxies, subject + "valid_outcome_proxies", 1, n_valid
+            )
+        given = dataset.working_terms("effect_modifiers", _ONLY_X)
+        modifiers = roles.covariates if given is None else centre([term for term in given if term])
+        known = {tuple(atom.name for atom in term) for term in roles.covariates}
+        further = [term for term in modifiers if tuple(atom.name for atom in term) not in known]
+        design = cls(
+            roles,
+            [INTERCEPT, *roles.covariates, *further],
+            crossed([(roles.treatment,)], [INTERCEPT, *modifiers]),
+            proxies,
+            n_valid,
+        )
+        design._check_size()
+        return design
+
+    @property
+    def n_candidates(self) -> int:
+        """K."""
+        return len(self.roles.candidates)
+
+    @property
+    def regressors(self) -> list[Term]:
+        """The right-hand side of the reduced forms."""
+        return distinct(self.controls, self.effect_terms, self.roles.candidate_terms)
+
+    def with_terms(self, terms: list[Term]) -> "MajorityDesign":
+        """The design with further terms. One that reads a candidate becomes part of it."""
+        controls, effect_terms = list(self.controls), list(self.effect_terms)
+        candidates = {name: list(own) for name, own in self.roles.candidates.items()}
+        for term in terms:
+            if names := self.roles.candidates_in(term):
+                candidates[min(names)].append(term)
+            else:
+                (effect_terms if self.roles.has_treatment(term) else controls).append(term)
+        roles = replace(self.roles, candidates=candidates)
+        return replace(self, roles=roles, controls=controls, effect_terms=effect_terms)
+
+    def _check_size(self) -> None:
+        width, n_rows = len(self.regressors) + len(self.proxies) + 1, self.roles.n_rows
+        if width <= MAX_COLUMNS and width < n_rows:
+            return
+        limit = f"there are only {n_rows} rows"
+        mend = "Use fewer candidates or covariates"
+        if len(self.effect_terms) > 1:
+            mend += ", or name fewer covariates in effect_modifiers="
+        raise ValueError(
+            f"With K = {self.n_candidates} the model needs {width:,} columns, and "
+            f"{f'the limit is {MAX_COLUMNS}' if width > MAX_COLUMNS else limit}. {mend}."
+        )
+
+
+def _one_column_each(terms: list[Term]) -> dict[str, Term]:
+    proxies: dict[str, Term] = {}
+    for term in terms:
+        name, *others = sorted(variables_of(term))
+        if others or name in proxies:
+            fault = f"is mixed with {others[0]!r}" if others else "has several columns"
+            raise ValueError(
+                f"The outcome proxy {name!r} {fault}, and in this model each must be one number "
+                "that is enough by itself. Compute a score or a 0/1 indicator as a column."
+            )
+        proxies[name] = term
+    return proxies
