@@ -1,0 +1,190 @@
+"""Survival curves with their intervals, as tables and as a figure."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fortproxy._equations.survival import ArmSurvival
+from fortproxy._equations.two_stage import TwoStageSystem
+from fortproxy._inference.findings import Finding
+from fortproxy._inference.wald import sandwich
+from fortproxy._linalg.clusters import Clusters
+from fortproxy._results import plots
+from fortproxy._results.cells import Note, Number, Panel, level, number
+from fortproxy._results.estimates import Estimates
+from fortproxy._results.record import Description
+from fortproxy._results.tables import Table
+from fortproxy._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CURVES = ["untreated", "treated", "difference"]
+_CONTRASTS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 1.0]])
+_COLUMNS = ["estimate", "std_error", "conf_low", "conf_high"]
+_N_TIMES, _MOST_SHOWN = 51, 20
+_MATERIAL = 0.02
+
+
+class SurvivalCurves:
+    """Survival if nobody were treated and if everybody were, from `survival_curves`.
+
+    Attributes
+    ----------
+    untreated, treated, difference : DataFrame
+        By time: the `estimate`, its `std_error`, and a pointwise interval from `conf_low` to
+        `conf_high`, cut at the values that are possible. The difference is treated less untreated.
+    restricted_mean : Estimates
+        The mean time alive up to `horizon`, under the same three names.
+    horizon : float
+        Where the restricted mean stops.
+    alpha : float
+        One minus the confidence level.
+    """
+
+    def __init__(
+        self,
+        frames: list[pd.DataFrame],
+        restricted_mean: Estimates,
+        horizon: float,
+        alpha: float,
+        about: Description,
+        notes: list[str | Finding],
+    ) -> None:
+        self.untreated, self.treated, self.difference = self._frames = frames
+        self.restricted_mean, self.horizon, self.alpha = restricted_mean, horizon, alpha
+        self._about, self._notes = about, notes
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each `curve` and `time`."""
+        return pd.concat(self._frames, keys=_CURVES, names=["curve"]).reset_index()
+
+    def summary(self, digits: int = 3) -> Table:
+        """The curves and the restricted mean as a printable table.
+
+        Parameters
+        ----------
+        digits : int
+            Decimals of the survival probabilities.
+        """
+
+        def cell(row: pd.Series, digits: int) -> Number:
+            estimate, low, high = (number(row[_COLUMNS[k]], digits) for k in (0, 2, 3))
+            return Number(f"{estimate} ({low}, {high})")
+
+        times = self.treated.index
+        notes = [
+            f"In parentheses are pointwise {level(self.alpha)} intervals, cut at the values that "
+            f"are possible. The mean is of the time alive up to {self.horizon:.4g}. Each row's "
+            "fitted survival is kept from rising.",
+            *self._notes,
+        ]
+        if len(times) > _MOST_SHOWN:
+            shown = f"Shown are 11 of {len(times)} times"
+            notes.append(Note(f"{shown}; to_frame() has them all.", f"{shown}."))
+            times = times[np.linspace(0, len(times) - 1, 11).round().astype(int)]
+        rows = [[f"{t:.4g}", *(cell(each.loc[t], digits) for each in self._frames)] for t in times]
+        means = self.restricted_mean.tidy(self.alpha)
+        decimals = max(digits - int(np.floor(np.log10(self.horizon))), 0)
+        rows.append(["Mean", *(cell(means.loc[name], decimals) for name in _CURVES)])
+        panel = Panel(["Time", *map(str.capitalize, _CURVES)], rows, rules=(len(times),))
+        return Table(f"Survival by {self._about.treatment}", [panel], notes)
+
+    def plot(self, ax: "Axes | None" = None, difference: bool = False) -> "Axes":
+        """Draw the curves through their times, with bands of pointwise intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+        difference : bool
+            Draw the difference, in place of the two arms.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        ax = plots.axes(ax)
+        styles = [(plots.WARNING, "dashed"), (plots.MAIN, "solid"), (plots.MAIN, "solid")]
+        for k in [2] if difference else [0, 1]:
+            frame, (colour, line) = self._frames[k], styles[k]
+            marker = "o" if len(frame) <= _MOST_SHOWN else None
+            ax.fill_between(
+                frame.index, frame.conf_low, frame.conf_high, color=colour, alpha=0.15, lw=0
+            )
+            ax.plot(frame.estimate, color=colour, ls=line, marker=marker, ms=4, label=_CURVES[k])
+        ax.set_xlabel(plots.literal([self._about.outcome])[0])
+        if difference:
+            ax.axhline(0, color=plots.QUIET, lw=0.8)
+            ax.set_ylabel("survival, treated minus untreated")
+        else:
+            ax.set(ylabel="survival", ylim=(0, 1.02))
+            plots.legend(ax)
+        return ax
+
+
+def estimate_curves(
+    system: TwoStageSystem,
+    clusters: Clusters | None,
+    about: Description,
+    times: Any,
+    horizon: float | None,
+    alpha: float,
+    findings: Sequence[Finding],
+) -> SurvivalCurves:
+    """The curves of a solved system. They inherit the fit's `findings`."""
+    times, horizon = _read_times(times, horizon, system.design.outcome.values)
+    curves, found = ArmSurvival(system, times, horizon), []
+    for values, influence in curves.estimates():
+        covariance = about.correction * _CONTRASTS @ sandwich(influence, clusters) @ _CONTRASTS.T
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))
+        title = f"Restricted mean survival time, up to {horizon:.4g}"
+        found.append(
+            Estimates(title, _CURVES, _CONTRASTS @ values, covariance, findings, about.df_resid)
+        )
+    table = np.array(
+        [np.column_stack([each.params, each.bse, each.conf_int(alpha)]) for each in found[:-1]]
+    )
+    table[..., [0, 2, 3]] = table[..., [0, 2, 3]].clip([[0], [0], [-1]], 1)
+    frames = [pd.DataFrame(table[:, k], pd.Index(times, name="time"), _COLUMNS) for k in range(3)]
+    notes: list[str | Finding] = list(findings)
+    if curves.largest_adjustment > _MATERIAL:
+        notes.append(
+            "Many fitted hazards are negative: without the rule that survival cannot rise, a curve "
+            f"would be higher by up to {min(curves.largest_adjustment, 1):.2f} or more. Hazards "
+            "are then not additive over this span, so prefer a fit to shorter follow-up."
+        )
+    return SurvivalCurves(frames, found[-1], horizon, alpha, about, notes)
+
+
+def _read_times(times: Any, horizon: Any, observed: Array) -> tuple[Array, float]:
+    """Distinct times in order, and the horizon, all within the follow-up."""
+
+    def checked(given: Any, name: str) -> Array:
+        values = np.atleast_1d(np.asarray(given))
+        if values.dtype.kind not in "fiu" or values.ndim > 1 or not values.size:
+            raise ValueError(f"{name} must be numeric, in the units of the time; got {given!r}.")
+        if len(outside := values[~((values >= 0) & (values <= observed.max()))]):
+            raise ValueError(
+                f"{name} must lie from 0 to the longest follow-up, {observed.max():g}, and "
+                f"{outside[0]:g} does not. The data say nothing of later times."
+            )
+        return np.unique(values.astype(float))
+
+    if horizon is not None:
+        horizon = float(checked(horizon, "horizon")[-1])
+    if times is None:
+        times = np.linspace(0, horizon or np.quantile(observed[observed > 0], 0.95), _N_TIMES)
+    times = checked(times, "times")
+    horizon = float(times[-1]) if horizon is None else horizon
+    if not horizon:
+        raise ValueError("The horizon, by default the last of times, must be above 0.")
+    return times, horizon
