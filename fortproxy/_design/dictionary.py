@@ -1,8 +1,8 @@
 """The curves and products that an automatic basis may add, and a quick screen of them all."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,7 @@ from fortproxy._typing import Array, Selection
 
 LEVEL = 0.005
 """The chance that one response calls for a needless curve; likewise a product, and a tensor."""
+PLAIN_LEVEL = 0.01
 _SCREEN_MARGIN = 0.7
 _ROWS_PER_SPLINE_COLUMN = 20
 _BINS = (1 - np.cos(np.linspace(0, np.pi, 62)[1:-1])) / 2  # quantiles, finer in the tails
@@ -142,16 +143,26 @@ class Dictionary:
         self._shares, self._max_candidates = shares, max_candidates
         self._shapes = [(v, LINEAR) for v in self.variables] + [(v, 1) for v in self._curved]
 
-    def screen(self, responses: Array, covariates_only: bool = False) -> list[Block]:
+    def screen(
+        self,
+        responses: Array,
+        chosen: Collection[Block],
+        alone: float = 1.0,
+        covariates_only: bool = False,
+    ) -> list[Block]:
         """The blocks that may predict any of these residuals, the most promising first.
 
         The statistics assume independent rows of equal variance, and allow for no other control,
-        so the bar is lower than in the test that follows.
+        so they are inflated before `merits` judges them.
         """
         if not self.variables:
             return []
-        weighted = responses * self._shares / np.sqrt(responses**2 @ self._shares)[:, None]
-        found = [*self._screen_curves(weighted), *self._screen_pairs(weighted)]
+        scales = np.sqrt(_SCREEN_MARGIN * responses**2 @ self._shares)
+        weighted = responses * self._shares / scales[:, None]
+        found = [
+            *self._screen_curves(weighted, chosen, alone),
+            *self._screen_pairs(weighted, alone),
+        ]
         found.sort(key=lambda pair: -pair[0])
         return [
             block
@@ -167,19 +178,26 @@ class Dictionary:
         entries = (np.ones(len(bins)), bins, count * np.arange(size + 1))
         return sparse.csc_array(entries, shape=(count * width, size))
 
-    def _screen_curves(self, weighted: Array) -> Iterator[tuple[float, Block]]:
+    def _screen_curves(
+        self, weighted: Array, chosen: Collection[Block], alone: float
+    ) -> Iterator[tuple[float, Block]]:
         if not self._curved:
             return
         sums = (self._membership @ weighted.T).reshape(len(self._curved), -1, len(weighted))
         sums /= np.linalg.norm(self._shares)
         level = LEVEL / sum(1 + len(variable.sizes) for variable in self._curved)
-        critical = chdtri(np.arange(1, len(RESOLUTIONS) + 1), level)
+        present = [shape for block in chosen for shape in block.shapes]
         for variable, own in zip(self._curved, sums, strict=True):
+            start = max([0, *(shape for other, shape in present if other is variable)])
+            shapes = np.array([SQUARE, *(size for size in variable.sizes if size > start)])
             squares = (variable.contrasts @ own[: variable.contrasts.shape[1]]) ** 2
-            splines = np.cumsum(squares[1:], axis=0).max(axis=1)
-            ratios = {size: splines[size - 1] / critical[size - 1] for size in variable.sizes}
-            for shape, ratio in {SQUARE: squares[0].max() / critical[0], **ratios}.items():
-                if ratio > _SCREEN_MARGIN:
+            splines = np.cumsum(squares[1 + start :], axis=0)[shapes[1:] - start - 1]
+            statistics, df = np.vstack([squares[:1], splines]).T, np.maximum(shapes - start, 1)
+            ratios = merits(statistics, df, level, alone).max(axis=0)
+            # A finer spline waits until its further columns have shown some promise.
+            finest = np.argmax((ratios - 1) * critical_values(level)[df])
+            for shape, ratio in zip(shapes[: finest + 1].tolist(), ratios, strict=False):
+                if ratio > 1:
                     yield ratio, Block(((variable, shape),), level)
 
     @cached_property
@@ -195,35 +213,49 @@ class Dictionary:
             yield where, self._standardised[:, where]
 
     @cached_property
-    def _pairs(self) -> tuple[Array, Array, Array, Array]:
-        """Each pair's two shapes, the level of its test, and the sum of products that passes."""
-        first, second = np.triu_indices(len(self._shapes), 1)
-        sources: dict[frozenset[str], int] = {}
-        source = np.array(
-            [sources.setdefault(v.atom.variables, len(sources)) for v, _ in self._shapes]
+    def _pairs(self) -> list[tuple[Array, Array, Array]]:
+        """For the products and for the tensors: each one's two shapes, and its sum's variance."""
+        size, sources = len(self._shares), [v.atom.variables for v, _ in self._shapes]
+        source = np.array([sources.index(each) for each in sources])
+        n_candidates = np.array([int(variable.is_candidate) for variable, _ in self._shapes])
+        allowed = (source[:, None] != source) & (
+            n_candidates[:, None] + n_candidates <= self._max_candidates
         )
-        allowed = source[first] != source[second]
-        if self._max_candidates < 2:
-            candidate = np.array([variable.is_candidate for variable, _ in self._shapes])
-            allowed &= ~(candidate[first] & candidate[second])
-        first, second = first[allowed], second[allowed]
-        is_tensor = (second >= len(self.variables)).astype(int)
-        levels = LEVEL / np.bincount(is_tensor, minlength=2).clip(1)
-        variances = np.zeros((len(self._shapes),) * 2)
+        first, second = np.nonzero(np.triu(allowed))
+        gram = np.zeros(allowed.shape)
         for where, values in self._chunks():
-            squares = values * values * (self._shares[where] * len(self._shares)).astype(np.float32)
-            variances += squares @ squares.T
-        bars = np.sqrt(chdtri(1, levels)[is_tensor] * variances[first, second]) / len(self._shares)
-        return first, second, levels[is_tensor], np.maximum(bars, 1e-12)
+            squares = values * values * (self._shares[where] * size).astype(np.float32)
+            gram += squares @ squares.T
+        variances = np.maximum(gram[first, second], 1e-12) / size**2
+        plain = second < len(self.variables)
+        return [(first[k], second[k], variances[k]) for k in (plain, ~plain) if k.any()]
 
-    def _screen_pairs(self, weighted: Array) -> Iterator[tuple[float, Block]]:
+    def _screen_pairs(self, weighted: Array, alone: float) -> Iterator[tuple[float, Block]]:
         """Every product's sum with a response is an entry of one weighted Gram matrix."""
-        first, second, levels, bars = self._pairs
         sums = np.zeros((len(weighted), len(self._shapes), len(self._shapes)))
         for where, values in self._chunks():
             for total, response in zip(sums, weighted[:, where].astype(np.float32), strict=True):
                 total += (values * response) @ values.T
-        ratios = (np.abs(sums[:, first, second]).max(axis=0) / bars) ** 2
-        for k in np.flatnonzero(ratios > _SCREEN_MARGIN):
-            shapes = sorted([first[k], second[k]], key=lambda j: self._shapes[j][0].atom.label)
-            yield ratios[k], Block(tuple(self._shapes[j] for j in shapes), levels[k])
+        for first, second, variances in self._pairs:
+            level = LEVEL / len(first)
+            ratios = merits(sums[:, first, second] ** 2 / variances, 1, level, alone).max(axis=0)
+            for k in np.flatnonzero(ratios > 1):
+                shapes = [self._shapes[first[k]], self._shapes[second[k]]]
+                shapes.sort(key=lambda shape: shape[0].atom.label)
+                yield ratios[k], Block(tuple(shapes), level)
+
+
+@lru_cache(maxsize=64)
+def critical_values(level: float) -> Array:
+    """Of the chi-square distribution, by degrees of freedom."""
+    return np.append(np.inf, chdtri(np.arange(1, len(RESOLUTIONS) + 1), level))
+
+
+def merits(statistics: Array, df: Array | int, level: float, alone: float) -> Array:
+    """Statistics (responses, ...) over their critical value; above 1 they call for a block.
+
+    The first response is the outcome's residual. Where even a plain 1% test sees nothing in it,
+    the others must be `alone` times as large.
+    """
+    ratios = statistics / critical_values(level)[df]
+    return np.where(statistics[0] > critical_values(PLAIN_LEVEL)[df], ratios, ratios / alone)

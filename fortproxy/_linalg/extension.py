@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,7 +22,11 @@ class ExtendedSample(Sample):
 
     def __init__(self, base: Sample, columns: Array) -> None:
         vars(self).update(vars(base))
-        self._base, self._columns = base, columns
+        self.root: Sample = base
+        self.added = columns
+        if isinstance(base, ExtendedSample):
+            self.root, self.added = base.root, np.vstack([base.added, columns])
+        self._only_chunk = None
         width, split, count = len(base.lengths), base.n_controls, len(columns)
         self.table = copy.copy(base.table)
         self.table.n_columns = width + count
@@ -40,5 +45,36 @@ class ExtendedSample(Sample):
         self.n_controls = split + count
 
     def chunks(self) -> Iterator[Chunk]:
-        for chunk in self._base.chunks():
-            yield Chunk(chunk.where, np.vstack([chunk.table, self._columns[:, chunk.where]]))
+        for chunk in self.root.chunks():
+            yield _TwoParts(chunk.where, chunk.table, self.added[:, chunk.where])
+
+    def mean_products(self, values: Array) -> Array:
+        return np.concatenate(
+            [self.root.mean_products(values), self.added @ (values * self.shares).T]
+        )
+
+
+@dataclass(frozen=True)
+class _TwoParts(Chunk):
+    """A chunk whose `table` lacks the `added` columns, to spare a copy of it."""
+
+    added: Array
+
+    def combine(self, coefficients: Array) -> Array:
+        width = len(self.table)
+        return coefficients[:width].T @ self.table + coefficients[width:].T @ self.added
+
+
+def residuals_on_controls(sample: Sample, values: Array) -> Array:
+    """What a sample's controls and absorbed effects leave of (variables, rows)."""
+    if isinstance(sample, ExtendedSample):
+        values = residuals_on_controls(sample.root, values)
+        return values - ((values * sample.shares) @ sample.added.T) @ sample.added
+    if sample.absorbed is not None:
+        values = sample.absorbed.residuals(values)
+    controls = sample.independent[: sample.n_controls]
+    width, weighted = controls[-1] + 1, values * sample.shares
+    products = sum(rows.table[:width] @ weighted[:, rows.where].T for rows in sample.chunks())
+    square = sample.triangle[: len(controls), controls]
+    slopes = sample.from_coordinates(solve_upper(square, np.asarray(products)[controls], True))
+    return values - sample.evaluate(lambda rows: slopes[:width].T @ rows.table[:width])

@@ -1,51 +1,24 @@
 """The automatic basis of a proximal model: which residuals choose it, and where its terms go."""
 
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fortproxy._design.dictionary import Dictionary
 from fortproxy._design.main_effects import by_level
 from fortproxy._design.proximal import ProximalDesign
-from fortproxy._design.terms import INTERCEPT, Term, TermTable, crossed, distinct
+from fortproxy._design.terms import Term, TermTable, crossed, distinct
 from fortproxy._linalg.sample import Sample
 from fortproxy._linalg.span import Combination, Span
 from fortproxy._typing import Array
-from fortproxy.projections._base import FittedProjection, ProjectionReport, Training
-from fortproxy.projections._selection import MAX_ROUNDS, Screened, Search
+from fortproxy.projections._base import FittedProjection, Training
+from fortproxy.projections._choice import EFFECT, OUTCOME, TREATMENT, Choice
+from fortproxy.projections._screened import Screened
+from fortproxy.projections._selection import MAX_ROUNDS, Search
 
-OUTCOME, TREATMENT, EFFECT = "the outcome", "the treatment", "the effect"
 _EXACT_FIT = 1e-7
-
-
-@dataclass(frozen=True)
-class Choice:
-    """What the data called for.
-
-    `terms` lie in S_gamma, and `modifiers` are those of them with which the effect varies.
-    `reasons` maps each block's name to what it predicts. `sample` is the one that was given to
-    `choose`, with `terms` among its controls, if the choice was made on it.
-    """
-
-    terms: list[Term]
-    modifiers: list[Term]
-    reasons: dict[str, str]
-    n_rows: int
-    complete: bool = True
-    sample: Sample | None = None
-
-    def report(self, n_rows: int) -> ProjectionReport:
-        """For a fit with `n_rows` rows."""
-        found = ", ".join(self.reasons) or "no curve or product"
-        note = f"The automatic basis added {found}"
-        note += f", judging by {self.n_rows:,} of the rows" if self.n_rows < n_rows else ""
-        note += "." if self.complete else ", and stopped at its limit of terms."
-        note += " A bootstrap keeps this choice, and does not select again."
-        chosen = pd.DataFrame({"term": list(self.reasons), "predicts": list(self.reasons.values())})
-        details: dict[str, Any] = {"terms": list(self.reasons), "chosen": chosen.astype(object)}
-        return ProjectionReport(notes=[note], details=details)
 
 
 def fit_automatic(
@@ -55,7 +28,7 @@ def fit_automatic(
     choice = choose(design, training, max_order)
     enriched = enrich(design, choice.terms, choice.modifiers)
     fitted = FittedProjection(enriched, training, enriched.basis)
-    fitted.report = choice.report(int((training.weights > 0).sum()))
+    fitted.report = choice.report()
     return fitted
 
 
@@ -74,53 +47,83 @@ def enrich(design: ProximalDesign, terms: list[Term], modifiers: list[Term]) -> 
     )
 
 
-def choose(
-    design: ProximalDesign,
-    training: Training,
-    max_order: int | None = None,
-    sample: Sample | None = None,
-) -> Choice:
-    """Select, refit and repeat. `sample` may be a fit's table, with the basis as controls."""
-    screened = Screened(training.rows, training.weights, training.clusters)
-    screened = screened.thinned(design.outcome, design.proxies + design.basis, design.absorbed)
-    limit = design.max_invalid if max_order is None else min(max_order, design.max_invalid)
-    dictionary = Dictionary(
-        design.covariates, design.candidate_terms, limit, screened.rows, screened.shares
-    )
-    if not dictionary.variables:
-        return Choice([], [], {}, int((training.weights > 0).sum()))
-    pilot = _Pilot(design, screened)
-    given = sample if screened.rows is training.rows else None
-    search = Search(dictionary, given or pilot.tabulate(), screened.clusters)
-    effects, modifiers, complete = None, [], False
-    for _ in range(MAX_ROUNDS):
-        residuals = pilot.residuals(search.sample)
-        if search.step(residuals):
-            continue
-        complete = True
-        if not (_effect_may_vary(design) and {OUTCOME, TREATMENT} <= set(residuals)):
-            break
+def choose(design: ProximalDesign, training: Training, max_order: int | None = None) -> Choice:
+    """The terms that the data call for."""
+    return Chooser(design, training, max_order).in_full()
+
+
+class Chooser:
+    """Chooses terms for one design. `sample` may be a fit's table, with the basis as controls."""
+
+    def __init__(
+        self,
+        design: ProximalDesign,
+        training: Training,
+        max_order: int | None = None,
+        sample: Sample | None = None,
+    ) -> None:
+        screened = Screened(training.rows, training.weights, training.clusters)
+        screened = screened.thinned(design.outcome, design.proxies + design.basis, design.absorbed)
+        limit = design.max_invalid if max_order is None else min(max_order, design.max_invalid)
+        self._dictionary = Dictionary(
+            design.covariates, design.candidate_terms, limit, screened.rows, screened.shares
+        )
+        self._design, self._screened, self._pilot = design, screened, _Pilot(design, screened)
+        self._given = sample if screened.rows is training.rows else None
+        self._sample = self._given or self._pilot.tabulate()
+
+    def first_pass(self) -> Choice:
+        """One step, among the blocks that could move the estimate."""
+        search, effects = self._searches(self._screened.bar_without_outcome)
+        residuals = self._pilot.residuals(search.sample, with_proxies=False)
+        if OUTCOME in residuals:
+            search.step(residuals)
+            self._step_in_effect(effects, residuals)
+        return self._choice(search, effects, True)
+
+    def in_full(self) -> Choice:
+        """Select, refit and repeat. The effect's turn comes when nothing else is left."""
+        (search, effects), pilot = self._searches(1.0), self._pilot
+        for _ in range(MAX_ROUNDS):
+            residuals = pilot.residuals(search.sample, with_proxies=True)
+            if search.step(residuals):
+                continue
+            if not self._step_in_effect(effects, residuals):
+                return self._choice(search, effects, not search.full)
+            design = enrich(self._design, search.terms + effects.terms, effects.terms)
+            pilot = _Pilot(design, self._screened)
+            search.sample = pilot.tabulate()
+        return self._choice(search, effects, False)
+
+    def _searches(self, alone: float) -> tuple[Search, Search]:
+        """For the basis, and for the effect, whose controls are the covariates alone."""
+        clusters, narrow = self._screened.clusters, copy.copy(self._sample)
+        narrow.n_controls = narrow.rank_of_first(1 + len(self._design.covariates))
+        return (
+            Search(self._dictionary, self._sample, clusters, alone=alone),
+            Search(self._dictionary, narrow, clusters, covariates_only=True),
+        )
+
+    def _step_in_effect(self, effects: Search, residuals: dict[str, Array]) -> bool:
+        if not ({OUTCOME, TREATMENT} <= set(residuals) and _effect_may_vary(self._design)):
+            return False
         # The mean of this product, given X, is the effect that the fit misses times var(A | X).
         missed = residuals[OUTCOME] * residuals[TREATMENT]
-        if effects is None:
-            covariates = _tabulate(design, [INTERCEPT, *design.covariates], [], screened)
-            effects = Search(dictionary, covariates, screened.clusters, covariates_only=True)
-        if not effects.step({EFFECT: effects.residualise(missed[None])[0]}):
-            break
-        modifiers, given = effects.terms, None
-        pilot = _Pilot(enrich(design, search.terms + modifiers, modifiers), screened)
-        search.sample = pilot.tabulate()
-    reasons = search.reasons
-    for name in effects.reasons if effects else ():
-        reasons[f"{design.treatment.label}:{name}"] = EFFECT
-    return Choice(
-        distinct(search.terms, modifiers),
-        modifiers,
-        reasons,
-        len(screened.weights),
-        complete and not search.full,
-        given and search.sample,
-    )
+        return effects.step({EFFECT: effects.residualise(missed[None])[0]})
+
+    def _choice(self, search: Search, effects: Search, complete: bool) -> Choice:
+        def named(values: dict[str, Any]) -> dict[str, Any]:
+            return {f"{self._design.treatment.label}:{name}": each for name, each in values.items()}
+
+        return Choice(
+            distinct(search.terms, effects.terms),
+            search.reasons | named(effects.reasons),
+            search.bearings | named(effects.bearings),
+            self._screened.n_kept,
+            complete,
+            effects.terms,
+            search.sample if self._given and not effects.terms else None,
+        )
 
 
 def _effect_may_vary(design: ProximalDesign) -> bool:
@@ -131,13 +134,6 @@ def _effect_may_vary(design: ProximalDesign) -> bool:
         len(distinct(terms, more)) == len(terms)
         for terms, more in ((design.balance, by_arm), (design.index, index))
     )
-
-
-def _tabulate(
-    design: ProximalDesign, controls: list[Term], others: list[Term], screened: Screened
-) -> Sample:
-    table = TermTable(controls + others, design.n_rows, screened.rows)
-    return design.sample(table, len(controls), screened.rows, screened.weights)
 
 
 class _Pilot:
@@ -155,9 +151,11 @@ class _Pilot:
         design = self._design
         others = [*self._instruments, *self._wide, *design.proxies]
         others += [(design.treatment,), (design.outcome,)]
-        return _tabulate(design, design.basis, others, self._screened)
+        rows, weights = self._screened.rows, self._screened.weights
+        table = TermTable(design.basis + others, design.n_rows, rows)
+        return design.sample(table, len(design.basis), rows, weights)
 
-    def residuals(self, sample: Sample) -> dict[str, Array]:
+    def residuals(self, sample: Sample, with_proxies: bool) -> dict[str, Array]:
         """Y - h, A, each W and its fitted value, all less the controls.
 
         W itself is there because a weak fit can choose h so that a curve in W hides one in Y.
@@ -180,7 +178,8 @@ class _Pilot:
             found[f"{name}, fitted"] = instruments.combination(
                 instruments.basis.T @ proxy.coordinates()
             )
-            found[name] = proxy
+            if with_proxies:
+                found[name] = proxy
         # What is fitted exactly leaves only rounding errors, which follow the columns.
         found = {
             name: each

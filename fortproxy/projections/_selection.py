@@ -8,89 +8,41 @@ product of two small numbers.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betainccinv, chdtri
+from scipy.special import betainccinv
 
-from fortproxy._design.dictionary import LINEAR, Block, Column, Dictionary
-from fortproxy._design.main_effects import main_effects
-from fortproxy._design.terms import Atom, Term, distinct
+from fortproxy._design.dictionary import (
+    LINEAR,
+    PLAIN_LEVEL,
+    Block,
+    Column,
+    Dictionary,
+    critical_values,
+    merits,
+)
+from fortproxy._design.terms import Term
 from fortproxy._linalg.clusters import Clusters, covariance_of_sum
-from fortproxy._linalg.extension import ExtendedSample
+from fortproxy._linalg.extension import ExtendedSample, residuals_on_controls
 from fortproxy._linalg.factor import orthonormalise, solve_upper, triangle_of
 from fortproxy._linalg.sample import Sample
-from fortproxy._typing import Array, Selection
+from fortproxy._typing import Array
 
 MAX_ROUNDS = 8
-_SHORTLIST_COLUMNS = 80
+_SHORTLIST_COLUMNS = 120
 _MAX_COLUMNS, _ROWS_PER_COLUMN = 300, 10
-_ALL_ROWS_UP_TO, _SCREENED_PER_ROOT = 40_000, 50
 _ROUNDING = 1e3  # multiplies the tolerance for rank, since a triangle is updated many times
-
-
-@dataclass(frozen=True)
-class Screened:
-    """The rows on which terms are chosen, with their weights and clusters."""
-
-    rows: Selection
-    weights: Array
-    clusters: Clusters | None
-
-    @property
-    def shares(self) -> Array:
-        return self.weights / self.weights.sum()
-
-    def keeping(self, kept: Array) -> "Screened":
-        """Those at these positions."""
-        rows = kept if isinstance(self.rows, slice) else self.rows[kept]
-        if self.clusters is None:
-            return Screened(rows, self.weights[kept], None)
-        codes = (np.unique(each[kept], return_inverse=True)[1] for each in self.clusters.codes)
-        return Screened(rows, self.weights[kept], Clusters(tuple(codes)))
-
-    def thinned(
-        self, outcome: Atom, others: Sequence[Term], absorbed: Mapping[str, Array]
-    ) -> "Screened":
-        """Of many rows, about 50 sqrt(n). Rows of weight zero are left out in any case.
-
-        A block that m rows miss in two residuals biases the estimate by at most c sqrt(n) / m
-        standard errors, where c is the critical chi-square, so m need only grow like sqrt(n).
-        The far digits of a row's standardised values decide, which no order, unit or sign changes.
-        Small levels of an absorbed factor are kept whole, since a row alone in one says nothing.
-        """
-        used = self if self.weights.all() else self.keeping(np.flatnonzero(self.weights))
-        size = len(used.weights)
-        wanted = max(0.75 * _ALL_ROWS_UP_TO, _SCREENED_PER_ROOT * math.sqrt(size))
-        if size <= _ALL_ROWS_UP_TO:
-            return used
-        numeric = (atom for atom in main_effects(others, used.rows) if atom.values.dtype == float)
-        codes = max(absorbed.values(), key=np.max, default=np.zeros(1, dtype=int))
-        levels = codes[used.rows] if codes.max() > wanted / _ROWS_PER_COLUMN else None
-        key = np.zeros(size)
-        for atoms in ([outcome], numeric):
-            for atom in atoms:
-                values = atom.values[used.rows]
-                values = np.abs(values - values.mean())
-                values *= 1000 * math.pi / (values.mean() or 1.0)
-                key += values
-            draws = key if levels is None else np.bincount(levels, key)[levels]
-            kept = np.flatnonzero(draws - np.floor(draws) < wanted / size)
-            # Tied rows are kept or lost together, which would distort the sample.
-            if len(np.unique(key[kept].round(9))) > 0.9 * max(len(kept), 0.8 * wanted):
-                return used.keeping(kept)
-        return used
 
 
 class Search:
     """Adds blocks of a dictionary to the controls of a sample, which is on the same rows.
 
+    An `alone` above 1 favours the blocks that bear on the first residual, as `merits` says.
+
     Attributes
     ----------
     sample
         The sample that it was given, with what was chosen among its controls.
-    chosen
-        Each block, with the name of the residual that called for it.
     full
         Whether a block that passed its test was left out for want of rows.
     """
@@ -101,50 +53,61 @@ class Search:
         sample: Sample,
         clusters: Clusters | None,
         covariates_only: bool = False,
+        alone: float = 1.0,
     ) -> None:
         self.dictionary, self.sample, self._clusters = dictionary, sample, clusters
-        self._covariates_only, self.full = covariates_only, False
-        self.chosen: dict[Block, str] = {}
+        self._covariates_only, self._alone, self.full = covariates_only, alone, False
+        self._chosen: dict[Block, tuple[str, float]] = {}
         self._columns: dict[Column, None] = {}
-        n_free = sample.n_free() + sample.n_controls - len(sample.triangle)
-        self._room = min(_MAX_COLUMNS, n_free // _ROWS_PER_COLUMN)
-        # Absorbed effects shrink the residuals, which would inflate the statistics.
-        self._freedom = sample.n_free() / sample.n_rows
+        n_free = sample.n_free()
+        spare = n_free + sample.n_controls - len(sample.triangle)
+        self._room = min(_MAX_COLUMNS, spare // _ROWS_PER_COLUMN)
+        # Controls and absorbed effects shrink the residuals, which would inflate the statistics.
+        self._variance_of_mean = sample.shares @ sample.shares * sample.n_rows / max(n_free, 1)
 
     @property
     def terms(self) -> list[Term]:
         """The chosen blocks' columns, on all of the design's rows."""
-        return distinct(
+        return [
             sum((variable.term(number) for variable, number in column), ())
             for column in self._columns
-        )
+        ]
 
     @property
     def reasons(self) -> dict[str, str]:
-        """`chosen` by name, without the blocks that later ones contain."""
-        spans = {block: set(block.columns) for block in self.chosen}
+        """Each block's name, and the first of the residuals that called for it."""
+        return {name: self._chosen[parts[0]][0] for name, parts in self._largest().items()}
+
+    @property
+    def bearings(self) -> dict[str, float]:
+        """Each block's statistic for the first residual, over the critical value at 1%."""
+        largest = self._largest().items()
+        return {name: max(self._chosen[part][1] for part in parts) for name, parts in largest}
+
+    def _largest(self) -> dict[str, list[Block]]:
+        """The chosen blocks that no other contains, each with those that it does."""
+        spans = {block: set(block.columns) for block in self._chosen}
         return {
-            block.name: reason
-            for block, reason in self.chosen.items()
-            if not any(spans[block] < other for other in spans.values())
+            block.name: [part for part in spans if spans[part] <= span]
+            for block, span in spans.items()
+            if not any(span < other for other in spans.values())
         }
 
     def residualise(self, values: Array) -> Array:
         """The residuals of (variables, rows) on the controls."""
-        sample = self.sample
-        if sample.absorbed is not None:
-            values = sample.absorbed.residuals(values)
-        return values - sample.combine(sample.regress(values, sample.n_controls))
+        return residuals_on_controls(self.sample, values)
 
     def step(self, residuals: Mapping[str, Array]) -> bool:
         """Add what predicts any of these residuals on the controls. Say whether there was any."""
-        if not residuals or self._room < 1:
+        if not residuals:
             return False
         names, responses = list(residuals), np.array(list(residuals.values()))
-        waiting = self.dictionary.screen(responses, self._covariates_only)
+        waiting = self.dictionary.screen(
+            responses, self._chosen, self._alone, self._covariates_only
+        )
         for _ in range(MAX_ROUNDS):
             blocks, columns = self._shortlist(waiting)
-            if not blocks:
+            if not blocks or self.full:
                 break
             if self._choose_among(blocks, columns, responses, names):
                 return True
@@ -170,47 +133,39 @@ class Search:
         responses: Array,
         names: list[str],
     ) -> bool:
-        """Greedily, by the statistic over its critical value. Residuals are updated linearly."""
-        shares, count = self.sample.shares, len(columns)
+        """Take the block of greatest merit that passes the robust test, remove it, and repeat."""
         raw = np.array([math.prod(v.column(number) for v, number in each) for each in columns])
-        lengths = _ROUNDING * np.sqrt((raw * raw) @ shares)
-        values = np.vstack([self.residualise(raw), responses])
-        # `coordinates` and `mixing` @ `values` are the variables, less what has been chosen.
-        coordinates = triangle_of((values * np.sqrt(shares)).T)
-        mixing, added = np.eye(len(values)), []
-        floor = 1e-12 * (coordinates[:, count:] ** 2).sum(axis=0)
+        rest = _Remainder(raw, self.residualise(raw), responses, self.sample.shares)
+        added = []
         while blocks:
-            left = coordinates[:, count:]
-            noise = np.maximum((left**2).sum(axis=0), floor) * (shares @ shares) / self._freedom
             tests = {}
-            for block, own in blocks.items():
-                basis, triangle, kept = orthonormalise(coordinates[:, own], lengths[own])
-                if len(kept):
-                    margins = ((basis.T @ left) ** 2).sum(axis=0) / noise
-                    margins = margins / chdtri(len(kept), block.level) - 1
-                    tests[block] = (margins, basis, triangle, np.array(own)[kept])
-            blocks = {b: blocks[b] for b, test in tests.items() if test[0].max() > 0}
-            for block in sorted(blocks, key=lambda b: (-tests[b][0].max().round(4), b.name)):
+            for block, positions in blocks.items():
+                kept, explained = rest.explained_by(positions)
+                statistics = explained / self._variance_of_mean
+                merit = merits(statistics, len(kept), block.level, self._alone)
+                if merit.max() > 1:
+                    tests[block] = (
+                        merit,
+                        statistics[0] / critical_values(PLAIN_LEVEL)[len(kept)],
+                        kept,
+                    )
+            blocks = {block: blocks[block] for block in tests}
+            for block in sorted(tests, key=lambda b: (-tests[b][0].max().round(6), b.name)):
                 del blocks[block]
-                margins, basis, triangle, kept = tests[block]
-                new = solve_upper(triangle, mixing[kept], transpose=True)
-                on_rows, order = new @ values, np.argsort(-margins.round(4), kind="stable")
-                passed = (
-                    k
-                    for k in order
-                    if margins[k] > 0 and self._passes(on_rows, mixing[count + k] @ values, block)
-                )
+                merit, bearing, kept = tests[block]
+                new = rest.orthonormal(kept)
+                called = np.flatnonzero(merit > 1).tolist()
+                passed = (k for k in called if self._passes(new, rest.response(k), block))
                 if (reason := next(passed, None)) is None:
                     continue
                 if len(kept) > self._room:
                     self.full = True
                     continue
-                overlap = basis.T @ coordinates
-                coordinates, mixing = coordinates - basis @ overlap, mixing - overlap.T @ new
-                self.chosen[block] = names[reason]
+                rest.remove(kept)
+                self._chosen[block] = names[reason], bearing
                 self._columns |= dict.fromkeys(columns[k] for k in kept)
                 self._room -= len(kept)
-                added.append(on_rows)
+                added.append(new)
                 break
         if added:
             self.sample = ExtendedSample(self.sample, np.vstack(added))
@@ -222,9 +177,43 @@ class Search:
         count = self.sample.n_rows if self._clusters is None else self._clusters.count
         if count <= df:
             return False
-        total, covariance = (
-            scores.sum(axis=1),
-            covariance_of_sum([(slice(None), scores)], self._clusters),
-        )
+        total = scores.sum(axis=1)
+        covariance = covariance_of_sum([(slice(None), scores)], self._clusters)
         statistic = total @ np.linalg.lstsq(covariance, total, rcond=1e-10)[0]
         return bool(statistic > count * betainccinv(df / 2, (count - df) / 2, block.level))
+
+
+class _Remainder:
+    """Shortlisted columns and responses, less the columns removed so far.
+
+    One triangle holds their coordinates, and `_mixing` gives their values from the first ones.
+    """
+
+    def __init__(self, raw: Array, columns: Array, responses: Array, shares: Array) -> None:
+        self._values, self._count = np.vstack([columns, responses]), len(columns)
+        self._lengths = _ROUNDING * np.sqrt((raw * raw) @ shares)
+        self._coordinates = triangle_of((self._values * np.sqrt(shares)).T)
+        self._mixing = np.eye(len(self._values))
+        self._floor = 1e-12 * (responses * responses) @ shares
+
+    def _basis(self, positions: Sequence[int] | Array) -> tuple[Array, Array, Array]:
+        return orthonormalise(self._coordinates[:, positions], self._lengths[positions])
+
+    def explained_by(self, positions: list[int]) -> tuple[Array, Array]:
+        """Those of these columns that add a direction, and their R squared for each response."""
+        basis, _, kept = self._basis(positions)
+        left = self._coordinates[:, self._count :]
+        total = np.maximum((left * left).sum(axis=0), self._floor)
+        return np.array(positions)[kept], ((basis.T @ left) ** 2).sum(axis=0) / total
+
+    def response(self, number: int) -> Array:
+        return self._mixing[self._count + number] @ self._values
+
+    def orthonormal(self, kept: Array) -> Array:
+        return solve_upper(self._basis(kept)[1], self._mixing[kept], True) @ self._values
+
+    def remove(self, kept: Array) -> None:
+        basis, triangle, _ = self._basis(kept)
+        overlap = basis.T @ self._coordinates
+        self._coordinates = self._coordinates - basis @ overlap
+        self._mixing = self._mixing - overlap.T @ solve_upper(triangle, self._mixing[kept], True)

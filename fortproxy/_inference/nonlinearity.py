@@ -1,0 +1,177 @@
+"""Does the headline move when the covariates and candidates may act non-linearly?
+
+A quick first pass looks for curves and products that bear on the outcome. If the fit with them
+differs materially, the automatic basis is chosen in full, so that the estimate in the warning is
+the one that the suggested refit gives. Two fits are compared through their influence values.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from fortproxy._design.proximal import ProximalDesign
+from fortproxy._design.terms import Term, distinct
+from fortproxy._equations.automatic import AdjustmentChooser, with_terms
+from fortproxy._equations.doubly_robust import AdjustmentSystem
+from fortproxy._equations.estimators import WEIGHTS, Estimator
+from fortproxy._equations.proximal import LinearSystem, System
+from fortproxy._equations.stack import Stack
+from fortproxy._exceptions import EstimationError
+from fortproxy._inference import problems
+from fortproxy._inference.diagnostics import Diagnostics, Nonlinearity
+from fortproxy._inference.findings import Finding
+from fortproxy._inference.wald import sandwich
+from fortproxy._linalg.clusters import Clusters
+from fortproxy._typing import Array
+from fortproxy.projections._automatic import Chooser, enrich
+from fortproxy.projections._base import FittedProjection, Training
+from fortproxy.projections._choice import Choice, listed
+
+_CRITICAL, _MATERIAL = 2.58, 0.5
+"""A gap matters beyond so many of its own standard errors, and so many of the estimate's."""
+_FAILURES = (EstimationError, np.linalg.LinAlgError)
+
+Fit = tuple[float, Array]
+"""An estimate and its influence values."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the check found. `terms` lie in S_gamma. With no `record`, it did not apply."""
+
+    record: Nonlinearity | None = None
+    findings: list[Finding] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)
+
+    def added_to(self, diagnostics: Diagnostics) -> Diagnostics:
+        """The diagnostics, with this check among them."""
+        return replace(diagnostics, nonlinearity=self.record)._with(self.findings)
+
+
+def check_proximal(
+    system: System, headline: Estimator, influence: Array | None, clusters: Clusters | None
+) -> Verdict:
+    """Check a solved system. `influence` is the headline's, if it has a sandwich.
+
+    A projection that chose its own terms needs no check. Any other that is not least squares is
+    judged by the least-squares fit with the same terms.
+    """
+    if "terms" in system.projection.report.details:
+        return Verdict()
+    design, estimate = system.design, float(headline.solve(system).params[0])
+    training = replace(system.projection.training, clusters=clusters)
+    is_plain = type(system.projection) is FittedProjection
+    if not is_plain:
+        design = enrich(design, distinct(*design.regressions.values()), [])
+
+    def fit_of(other: ProximalDesign) -> Fit:
+        projection = FittedProjection(other, training, other.basis)
+        options = replace(system.options, only_centre_weights=False)
+        refit = System(projection, system.estimand, options)
+        return _solved(refit, refit.stack, headline)
+
+    def twin(choice: Choice) -> Fit:
+        if choice.sample is not None and (design.link == "linear" or WEIGHTS not in headline.needs):
+            refit = LinearSystem(choice.sample, system.layout)
+            return _solved(refit, Stack(choice.sample), headline)
+        return fit_of(enrich(design, choice.terms, choice.modifiers))
+
+    order = _order_of(design)
+    limit = f", max_order={order}" if order < design.max_invalid else ""
+    return _check(
+        lambda: Chooser(design, training, order, system.sample if is_plain else None),
+        lambda: (estimate, influence) if is_plain and influence is not None else fit_of(design),
+        twin,
+        estimate,
+        clusters,
+        f"projection=fp.projections.LeastSquares('auto'{limit})",
+    )
+
+
+def check_adjustment(
+    system: AdjustmentSystem, headline: Estimator, influence: Array, clusters: Clusters | None
+) -> Verdict:
+    """The same for a doubly robust fit, whose two regressions both take the terms."""
+    estimate = float(headline.solve(system).params[0])
+
+    def twin(choice: Choice) -> Fit:
+        refit = AdjustmentSystem(with_terms(system.models, choice.terms), system.estimand)
+        return _solved(refit, refit.stack, headline)
+
+    return _check(
+        lambda: AdjustmentChooser(system.models, clusters),
+        lambda: (estimate, influence),
+        twin,
+        estimate,
+        clusters,
+        "basis='auto'",
+    )
+
+
+def for_sets(design: ProximalDesign, clusters: Clusters | None) -> ProximalDesign:
+    """The design with the whole automatic basis, for a set that must hold at any strength.
+
+    The check goes by the fitted bridge. Where that is weak, it can hide a curve in the outcome
+    behind one in a proxy, which this selection finds.
+    """
+    training = Training(slice(None), np.asarray(design.weights), clusters)
+    choice = Chooser(design, training, _order_of(design)).in_full()
+    return enrich(design, choice.terms, choice.modifiers)
+
+
+def _order_of(design: ProximalDesign) -> int:
+    """The most candidates in a term of the basis."""
+    return max(len(design.candidates_in(term)) for term in design.basis)
+
+
+def _solved(system: Any, stack: Stack, headline: Estimator) -> Fit:
+    block = headline.solve(system)
+    return float(block.params[0]), stack.influence_of([block])[0]
+
+
+@np.errstate(all="ignore")
+def _check(
+    prepare: Callable[[], Chooser | AdjustmentChooser],
+    fit: Callable[[], Fit],
+    twin: Callable[[Choice], Fit],
+    reported: float,
+    clusters: Clusters | None,
+    line: str,
+) -> Verdict:
+    fit = cache(fit)
+
+    def compare(choice: Choice) -> tuple[Nonlinearity, bool]:
+        names = list(choice.reasons)
+        try:
+            before, influence = fit()
+            after, other = twin(choice) if names else fit()
+        except _FAILURES:
+            return Nonlinearity(names, math.nan, math.nan, math.nan), False
+        if not names:
+            return Nonlinearity(names, reported, _error(influence, clusters), 0.0), False
+        statistic = float(np.divide(after - before, _error(other - influence, clusters)))
+        gap = min(abs(after - before), abs(after - reported))
+        material = abs(statistic) > _CRITICAL and gap > _MATERIAL * _error(influence, clusters)
+        return Nonlinearity(names, after, _error(other, clusters), statistic), material
+
+    try:
+        chooser = prepare()
+        record, material = compare(choice := chooser.first_pass())
+        if material:
+            record, material = compare(choice := chooser.in_full())
+    except _FAILURES:
+        return Verdict()
+    message = (
+        f"The adjustment is too rigid: with {listed(choice.responsible, 4)}, which the data call "
+        f"for, the estimate moves from {reported:.4g} to {record.estimate:.4g} (standard error "
+        f"{record.std_error:.3g}). Refit with {line}."
+    )
+    return Verdict(record, [problems.finding("nonlinear", message)] * material, choice.terms)
+
+
+def _error(influence: Array, clusters: Clusters | None) -> float:
+    return math.sqrt(sandwich(influence[None], clusters)[0, 0])
