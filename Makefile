@@ -2,15 +2,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Two test workers already fill two cores.
+ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 
-.PHONY: demo test lint docs notebooks check-notebooks check-install test-floors \
+.PHONY: demo test lint docs notebooks check-notebooks check-install check-files test-floors \
 	replicate calibrate benchmark
 
 demo: $(VENV)/.runtime
 	$(BIN)/python tests/examples.py README.md
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -29,8 +31,11 @@ check-notebooks: $(VENV)/.dev
 check-install: $(VENV)/.dev
 	$(BIN)/python tests/installs.py packages
 
+check-files: $(VENV)/.dev
+	$(BIN)/python -m tests.results.saved.across_versions
+
 test-floors: $(VENV)/.dev
-	$(BIN)/python tests/installs.py floors
+	$(ONE_THREAD) $(BIN)/python tests/installs.py floors
 
 replicate: $(VENV)/.dev
 	$(BIN)/python benchmarks/replication.py $(ARGS)
