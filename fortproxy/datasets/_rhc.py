@@ -217,7 +217,8 @@ def _days(column: pd.Series) -> pd.Series:
     """Days since 1960, as the original counts them, from such numbers or from ISO dates."""
     if len(column) and column.str.fullmatch(r"\d{4}-\d\d-\d\d").all():
         return (pd.to_datetime(column) - pd.Timestamp("1960-01-01")).dt.days.astype(float)
-    return to_numbers(column)
+    # Days are whole, so a mark before three digits can only separate thousands.
+    return to_numbers(column.str.replace(r"^(\d\d)[.,'\s](\d{3})$", r"\1\2", regex=True))
 
 
 def _labels(column: pd.Series) -> pd.Series:

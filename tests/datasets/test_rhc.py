@@ -90,7 +90,7 @@ def test_survival_columns(raw, read):
     raw = raw.assign(death=np.where(dead, "Yes", "No"), dth30=dead)
     dates = ["sadmdte", "lstctdte", "dthdte"]
     iso = raw.assign(**{c: pd.to_datetime(raw[c], unit="D", origin="1960-01-01") for c in dates})
-    for copy in (raw, iso, read(raw.to_csv())):
+    for copy in (raw, iso, raw.assign(sadmdte="11,000", lstctdte="11 200"), read(raw.to_csv())):
         frame = read(copy.to_csv())
         assert frame.death.tolist() == frame.dth30.tolist() == dead.astype(int).tolist()
         assert frame.follow_up.tolist() == np.where(dead, 20, 200).tolist()
