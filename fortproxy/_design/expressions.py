@@ -27,8 +27,14 @@ def _number(value: Any) -> Any:
     )
 
 
+def _integer(value: Any) -> Any:
+    """Whole floats as the integers that they were, for a test of bits such as ``flags & 4``."""
+    floats = getattr(getattr(value, "dtype", None), "kind", "") == "f"
+    return value.astype(np.int64) if floats and (value % 1 == 0).all() else value
+
+
 BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-BUILTINS.update(np=np, _number=_number)
+BUILTINS.update(np=np, _number=_number, _integer=_integer)
 
 
 def read(text: str) -> ast.Expression:
@@ -121,6 +127,8 @@ class Resolver(ast.NodeTransformer):
         # A product of booleans is right as it is, and may go on into & or ~.
         if isinstance(node.op, _ARITHMETIC):
             node.left, node.right = _as_number(node.left), _as_number(node.right)
+        elif isinstance(node.op, ast.BitAnd | ast.RShift) and isinstance(node.right, ast.Constant):
+            node.left = ast.Call(ast.Name("_integer", ast.Load()), [node.left], [])
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:

@@ -11,7 +11,7 @@ import pandas as pd
 import patsy
 
 from fortproxy._design.expressions import BUILTINS, POWER_HINT, Resolver, has_bar, read
-from fortproxy._design.frames import unknown_column
+from fortproxy._design.frames import label_index, unknown_column
 from fortproxy._design.references import Reference
 from fortproxy._design.transforms import Transform
 from fortproxy._typing import Array
@@ -93,26 +93,25 @@ class Factor:
         """The expression's value, as the user's code returns it."""
         if self.is_column:
             return data[self.columns[self.code]]
-        inputs = {alias: self._input(name, data[name]) for alias, name in self.columns.items()}
+        inputs = {alias: self._input(alias, data[name]) for alias, name in self.columns.items()}
         try:
             with np.errstate(all="ignore"):
                 return eval(self.code, {**BUILTINS, **self.names, **self.transforms, **inputs})
         except Exception as error:
             raise self._failure(error) from error
 
-    def _input(self, name: str, column: pd.Series) -> pd.Series:
+    def _input(self, alias: str, column: pd.Series) -> pd.Series:
         """A copy in the type that the code expects. The user's function may write to it."""
+        name = self.columns[alias]
         if name in self.text_columns:
-            return column.astype(object)
+            return column.astype(np.dtype(object))
+        if f"{alias}.dt." in self.code and isinstance(column.dtype, pd.CategoricalDtype):
+            return column.cat.rename_categories(column.cat.categories.infer_objects())
         if name not in self.categories:
             return column.copy()
         levels, ordered = self.categories[name]["levels"], self.categories[name]["ordered"]
         codes = codes_among(column, levels, name)
-        return pd.Series(
-            pd.Categorical.from_codes(
-                codes, pd.Index(levels, dtype=object, tupleize_cols=False), ordered
-            )
-        )
+        return pd.Series(pd.Categorical.from_codes(codes, label_index(levels), ordered))
 
     def _failure(self, error: Exception) -> ValueError:
         cause = error.__cause__ or error
@@ -184,6 +183,8 @@ def codes_among(labels: Any, levels: list[Any], name: str) -> Array:
 def as_categorical(value: Any) -> pd.Categorical:
     """Labels, perhaps inside patsy's `C()`, as a categorical."""
     labels = value.data if hasattr(value, "contrast") else value
+    if getattr(labels, "ndim", 1) != 1:
+        raise ValueError("C() takes one column of labels. For the cells of two, write C(u):C(v).")
     return (
         labels.array
         if isinstance(getattr(labels, "array", None), pd.Categorical)

@@ -31,7 +31,11 @@ def is_categorical(value: Any) -> bool:
 
 
 def _kind(value: Any) -> str:
-    return value.dtype.kind if hasattr(value, "dtype") else np.asarray(value).dtype.kind
+    return (value if hasattr(value, "dtype") else _array(value)).dtype.kind
+
+
+def _array(value: Any) -> Array:
+    return value.to_numpy() if isinstance(value, pd.DataFrame) else np.asarray(value)
 
 
 def levels_of(value: Any) -> list[Any]:
@@ -74,7 +78,7 @@ def to_array(factor: Factor, value: Any, n_rows: int) -> Array:
     elif is_categorical(value):
         raise ValueError(f"{factor.text!r} must be numeric, and it holds text or categories.")
     else:
-        array = np.ascontiguousarray(np.atleast_2d(np.asarray(value, dtype=float).T))
+        array = np.ascontiguousarray(np.atleast_2d(_array(value).astype(float, copy=False).T))
         if not factor.is_column and (count := (~np.isfinite(array)).any(axis=0).sum()):
             raise ValueError(
                 f"{factor.text!r} is NaN or infinite in {count} row(s) whose data are complete. "

@@ -26,7 +26,7 @@ def snapshot(data: Any) -> pd.DataFrame:
     """Return a pandas frame, with text for names, that later changes to `data` do not reach."""
     frame = _to_pandas(data)
     if frame.columns.inferred_type != "string":
-        frame.columns = pd.Index([_name_of(name) for name in frame.columns], dtype=object)
+        frame.columns = label_index([_name_of(name) for name in frame.columns])
     return frame
 
 
@@ -191,6 +191,12 @@ def _spread(values: pd.Series, mask: Array) -> pd.Series:
     return pd.Series(array.take(np.where(mask, np.cumsum(mask) - 1, -1), allow_fill=True))
 
 
+def label_index(labels: Any) -> pd.Index:
+    """Labels as they are, whatever their types."""
+    # To read a type that is not a dtype yet, pandas swaps the warning filters of every thread.
+    return pd.Index(labels, dtype=np.dtype(object), tupleize_cols=False)
+
+
 def has_categories(column: pd.Series) -> bool:
     """Whether a column is a pandas categorical or an Arrow dictionary."""
     arrow = getattr(column.dtype, "pyarrow_dtype", None)
@@ -207,7 +213,7 @@ def plain(column: pd.Series, name: str) -> pd.Series:
         if not isinstance(column.dtype, pd.CategoricalDtype):
             column = column.array.__arrow_array__().to_pandas()
         found = column.array
-        labels = pd.Index(found.categories.tolist(), dtype=object, tupleize_cols=False)
+        labels = label_index(found.categories.tolist())
         return pd.Series(pd.Categorical.from_codes(found.codes.copy(), labels, found.ordered))
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "bf":
         return pd.Series(
@@ -248,7 +254,7 @@ def _labels(column: pd.Series, name: str) -> pd.Series:
         codes, labels = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise ValueError(f"Column {name!r} must hold one number or label in each row.") from None
-    levels = pd.Index(labels.to_numpy(dtype=object), dtype=object, tupleize_cols=False)
+    levels = label_index(labels.to_numpy(dtype=object))
     order = np.arange(len(levels))
     if len(levels) <= MAX_LEVELS:
         order = np.argsort(np.array([str(level) for level in levels], dtype=object))

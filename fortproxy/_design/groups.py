@@ -22,7 +22,7 @@ class Labels:
 
     name: str
     codes: Array
-    levels: pd.Index
+    levels: pd.Index | Array
 
     @classmethod
     def read(cls, column: pd.Series, name: str, sort: bool) -> "Labels":
@@ -30,13 +30,14 @@ class Labels:
         if frames.has_categories(column) and not isinstance(column.dtype, pd.CategoricalDtype):
             column = frames.plain(column, name)
         try:
-            codes, levels = pd.factorize(column, sort=sort)
+            plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu"
+            codes, levels = pd.factorize(column.to_numpy() if plain else column, sort=sort)
         except (TypeError, NotImplementedError):
             if sort:
                 return cls.read(column, name, sort=False)
             raise ValueError(f"{name} must hold one number or label in each row.") from None
         if levels.dtype.kind == "f":
-            values = levels.to_numpy()
+            values = np.asarray(levels)
             if values.dtype.kind == "f" and (np.spacing(np.abs(values)) > 1).any():
                 warn(
                     f"The labels of {name!r} are floats too long to tell neighbours apart, so some "

@@ -31,6 +31,8 @@ def mixed(data):
     return data.assign(
         b1=data.z1 > 0,
         b2=data.z2 > 0,
+        flags=rows % 8,
+        visit=pd.Categorical(pd.Timestamp("2020-01-30") + pd.to_timedelta(rows % 4, "D")),
         k=np.array(["p", "q", "r"], dtype=object)[rows % 3],
         edu=pd.Categorical.from_codes(rows // 5 % 3, ["low", "mid", "high"], ordered=True),
         day=pd.Timestamp("2020-01-25") + pd.to_timedelta(rows % 10, "D"),
@@ -69,6 +71,7 @@ def test_long_labels_that_are_already_floats(data):
     ("ours", "theirs"),
     [
         ("I(b1 + b2)", "I(1 * b1 + b2)"),
+        *((same, same) for same in ("I(flags & 4)", "C(visit.dt.month)")),
         *((same, same) for same in ("x:b1", "I(x > 0):x", "b1:k", "I(edu >= 'mid')")),
         *((same, same) for same in ("I(k + '_')", "C(day)", "C(day.dt.month)")),
     ],
