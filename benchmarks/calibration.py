@@ -5,9 +5,10 @@ from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 from designs import ATE, DESIGNS, columns
 from linearmodels.iv import IVLIML
-from report import arguments, checkpoint, publish, run_parts
+from report import arguments, checkpoint, percent, publish, run_parts
 
 import fortproxy as fp
 
@@ -15,8 +16,16 @@ SEED = 2025
 
 
 def with_sets(design, data):
+    """The fit, its set, the best subset's estimate, and on linear data the narrow union too."""
     result = design.fit(data)
-    return {"": result, "robust": result.robust_conf_set(), "union": result.union_conf_set()}
+    found = {"": result, "set": result.conf_set()}
+    if design.compare:
+        found["narrow"] = result.union_conf_set(bridge="narrow")
+        if (best := found["set"].estimate) is not None:
+            found["best"] = SimpleNamespace(
+                params=pd.Series({"subset": best}), bse=[np.nan], conf_int=lambda _: [[best, best]]
+            )
+    return found
 
 
 def study(options, name, methods, label=""):
@@ -31,26 +40,36 @@ def study(options, name, methods, label=""):
     )
 
 
-def percent(share):
-    return f"{100 * share:.1f}"
-
-
 def calibration(options):
-    rows = []
+    rows, compared = [], []
     for name, design in DESIGNS.items():
         result = study(options, name, {"default": partial(with_sets, design)})
         table, draws = result.summary().loc["default"], result.replications
         assert not table.n_failed.any()
-        row = [name, design.gamma, percent(table.weak["fPMR"]), percent(table.coverage["fPMR"])]
-        row += [percent(table.unflagged_miss[estimator]) for estimator in ("fPOR", "fPMR")]
-        for kind in ("robust", "union"):
-            bounded = np.isfinite(draws.width[draws.estimator == kind]).mean()
-            row += [f"{percent(table.coverage[kind])} / {100 * bounded:.0f}"]
-            row += [f"{table.median_width[kind]:.2f}"]
-        rows.append(row)
-    header = ["design", "gamma", "flagged", "fPMR covers", "fPOR unflagged miss"]
-    header += ["fPMR unflagged miss", "robust set covers / bounded", "median width"]
-    publish(options, "calibration", [*header, "union covers / bounded", "median width"], rows)
+        headline, bounded = table.loc["fPMR"], np.isfinite(draws.width[draws.estimator == "set"])
+        shares = [
+            *headline[["flagged", "weak", "coverage", "unflagged_miss"]],
+            table.coverage["set"],
+        ]
+        width = table.median_width["set"]
+        rows.append(
+            [
+                name,
+                design.gamma,
+                *map(percent, shares),
+                f"{100 * bounded.mean():.0f}",
+                f"{width:.3f}",
+            ]
+        )
+        if design.compare:
+            narrow = table.loc["narrow"]
+            ratio = f"{width / narrow.median_width:.2f}" if narrow.coverage > 0.9 else ""
+            errors = [f"{table.rmse[each]:.3f}" for each in ("fPMR", "best subset")]
+            compared.append([name, percent(narrow.coverage), ratio, *errors])
+    header = ["design", "gamma", "any problem", "weak", "fPMR covers", "unflagged miss"]
+    publish(options, "calibration", [*header, "set covers", "bounded", "median width"], rows)
+    header = ["design", "narrow union covers", "set's width over its width", "fPMR's RMSE"]
+    publish(options, "narrow union", [*header, "best subset's RMSE"], compared)
 
 
 def products(data, orders):
@@ -90,7 +109,7 @@ def fuller(design, data):
 def alternatives(options):
     rows = []
     for name, design in DESIGNS.items():
-        if design.options or design.groups or "all valid" in name:
+        if design.options or design.groups or "all valid" in name or not design.right:
             continue
         methods = {
             "default": design.fit,

@@ -1,4 +1,4 @@
-"""The designs of the calibration study. In each, gamma is a true lower bound and h is right."""
+"""The designs of the calibration study. In each, gamma is a true lower bound."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -20,6 +20,9 @@ class Design:
     gamma: int
     options: dict = field(default_factory=dict)
     groups: str | None = None
+    compare: bool = False
+    right: bool = True
+    """Whether the outcome bridge as given is right, so that fPOR is consistent."""
 
     def fit(self, data, **options):
         model = fp.FortifiedProximal.from_formula(
@@ -80,6 +83,27 @@ def modified_latent_class(n, seed):
     return pd.DataFrame({"y": y, "a": a, "w": w, "x": x, **{f"z{k + 1}": z[k] for k in range(4)}})
 
 
+def few_treated(n, seed, with_x, with_u):
+    """Linear and Gaussian, with 17% treated and an effect that varies. z3 is invalid."""
+    rng = np.random.default_rng(seed)
+    x, u = rng.standard_normal((2, n))
+    z1, z2, z3, w = rng.normal(u, 1, (4, n))
+    a = (rng.random(n) < expit(1.2 * x + 0.5 * u - 2)).astype(int)
+    y = rng.normal((ATE + with_x * x + with_u * u) * a + x + u + 0.5 * z3)
+    return pd.DataFrame({"y": y, "a": a, "w": w, "z1": z1, "z2": z2, "z3": z3, "x": x})
+
+
+def skewed(n, seed):
+    """Skewed variables, errors that grow with a candidate, a feeble z2, and a small flaw in z4."""
+    rng = np.random.default_rng(seed)
+    x, u = rng.gamma(4, 0.5, (2, n)) - 2
+    z = rng.laplace(np.outer([1, 0.1, 0.7, 0.7], u), 0.7)
+    a = (rng.random(n) < expit(0.8 * u + 0.4 * z[0] - 1)).astype(int)
+    w = u + 0.5 * x + rng.standard_t(6, n)
+    y = (ATE + 0.5 * u) * a + u + x + 0.1 * z[3] + (0.5 + 0.4 * np.abs(z[0])) * rng.standard_t(6, n)
+    return pd.DataFrame({"y": y, "a": a, "w": w, "x": x, **{f"z{k + 1}": z[k] for k in range(4)}})
+
+
 INTERACTIONS = {"outcome_bridge": "a + w + a:w + a:x"}
 DESIGNS = {
     "paper, n = 3000": Design(partial(make_invalid_proxy, 3000), 1),
@@ -102,11 +126,26 @@ DESIGNS = {
         partial(modified_latent_class, 10_000), 3, INTERACTIONS
     ),
     "latent class, K = 8, n = 6000": Design(partial(make_latent_class, 6000, n_candidates=8), 7),
-    "linear Gaussian, K = 3, n = 3000": Design(partial(make_linear_gaussian, 3000), 2),
+    "linear Gaussian, K = 3, n = 3000": Design(
+        partial(make_linear_gaussian, 3000), 2, compare=True
+    ),
     "linear Gaussian, two W, K = 5, n = 5000": Design(
-        partial(make_linear_gaussian, 5000, n_candidates=5, n_outcome_proxies=2), 4
+        partial(make_linear_gaussian, 5000, n_candidates=5, n_outcome_proxies=2), 4, compare=True
+    ),
+    "linear Gaussian, K = 5, n = 3000": Design(
+        partial(make_linear_gaussian, 3000, n_candidates=5, n_invalid=2), 3, compare=True
     ),
     "linear Gaussian, K = 8, n = 500": Design(
-        partial(make_linear_gaussian, 500, n_candidates=8, n_invalid=2), 6
+        partial(make_linear_gaussian, 500, n_candidates=8, n_invalid=2), 6, compare=True
+    ),
+    "effect 2 + X, 17% treated, K = 3, n = 4000": Design(
+        partial(few_treated, 4000, with_x=1, with_u=0), 2, compare=True, right=False
+    ),
+    "effect 2 + U, 17% treated, K = 3, n = 4000": Design(
+        partial(few_treated, 4000, with_x=0, with_u=1), 2, compare=True, right=False
+    ),
+    "skewed, K = 4, n = 2000": Design(partial(skewed, 2000), 3, right=False),
+    "paper, only q right, n = 3000": Design(
+        partial(make_invalid_proxy, 3000, nonlinearity=2), 1, right=False
     ),
 }

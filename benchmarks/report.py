@@ -24,6 +24,10 @@ def checkpoint(options, name):
     return options.checkpoints / ("".join(filter(str.isalnum, name)) + ".jsonl")
 
 
+def percent(share):
+    return f"{100 * share:.1f}"
+
+
 def publish(options, name, header, rows):
     """Print a Markdown table. With --write, also put it between its markers in the docs."""
     lines = [header, ["---"] * len(header), *rows]

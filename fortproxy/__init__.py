@@ -17,7 +17,7 @@ from fortproxy._models.proximal import FortifiedProximal, Proximal
 from fortproxy._results.base import ModelResults, load
 from fortproxy._results.bridges import BridgeResults
 from fortproxy._results.comparison import compare
-from fortproxy._results.estimates import Estimates
+from fortproxy._results.estimates import Estimates, Ratios
 from fortproxy._results.paths import SensitivityPath
 from fortproxy._results.results import Results
 from fortproxy._results.sets import ConfidenceSet, UnionConfidenceSet
@@ -40,6 +40,7 @@ __all__ = [
     "Nonlinearity",
     "PositivityWarning",
     "Proximal",
+    "Ratios",
     "Results",
     "SensitivityPath",
     "Strength",

@@ -8,7 +8,7 @@ check of non-linearity called for, which `conf_set` adjusts for. `absorbed` hold
 codes of each fixed effect, whose dummies belong to the basis and are never made.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -140,12 +140,29 @@ class ProximalDesign:
         return absorbing.sample_of(table, weights, n_leading, self.absorbed, rows)
 
     def index_for(self, estimand: Estimand) -> list[Term]:
-        """The index of q. For the effect in one arm, an exponential one is zero in that arm."""
-        if self.link == "linear" or estimand.arm is None:
+        """The index of q. An exponential one is zero on the rows that it does not reweight."""
+        if self.link == "linear":
             return self.index
-        other = self.arm_indicators[1 - estimand.arm]
-        unsigned = (tuple(atom for atom in term if atom is not self.sign) for term in self.index)
-        return distinct((other, *term) for term in unsigned)
+        index, group = self.index, () if estimand.group is None else (estimand.group,)
+        if estimand.arm is not None:
+            other = self.arm_indicators[1 - estimand.arm]
+            index = [(other, *(atom for atom in term if atom is not self.sign)) for term in index]
+        return distinct(term + group for term in index)
+
+    def with_subgroup(self, group: Atom) -> "ProximalDesign":
+        """The design in which a subgroup is adjusted for, and balanced in each arm.
+
+        A group that reads a candidate gets neither, since candidates may not modify the effect.
+        """
+        if self.candidates_in((group,)):
+            return self
+        by_arm: list[Term] = [(self.treatment, group)]
+        return replace(
+            self,
+            basis=[*self.basis, (group,)],
+            balance=self.balance + by_arm,
+            index=self.index + (by_arm if self.link == "linear" else []),
+        )
 
     @cached_property
     def arm_indicators(self) -> list[Atom]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from fortproxy._design.estimands import Estimand
+from fortproxy._design.estimands import ATE, Estimand
 from fortproxy._design.terms import Term
 from fortproxy._equations.contrast import MeanContrast
 from fortproxy._equations.penalty import Penalty
@@ -25,21 +25,21 @@ _MAX_DAMPINGS = 60
 class WeightForm:
     """q = base + scale * exp(index), in the form that an estimand needs.
 
-    For the effect on everyone, both are 1. For the effect on one arm, whose share of the rows is
-    p, q is 1 / p in that arm and exp(index) / (1 - p) in the other. `share` is then p's block.
+    For the effect on everyone, both are 1. For the effect on the treated, q is 1 / p among them and
+    exp(index) / (1 - p) among the rest. In general `base` and `scale` are indicators of rows over
+    their means, and `shares` holds the blocks of those two means.
     """
 
     def __init__(self, estimand: Estimand, treated: Array, shares: Array) -> None:
-        assert estimand.group is None, "a subgroup's weights are linear"
         self.sign = 2.0 * treated - 1
-        self.base, self.scale = estimand.own_and_other(treated)
-        self.share: Mean | None = None
-        if estimand.arm is not None:
-            p = float(self.base @ shares)
-            if not (self.base.any() and self.scale.any()):
-                raise EstimationError("The treatment is constant in these rows.")
-            self.share = Mean(p, self.base)
-            self.base, self.scale = self.base / p, self.scale / (1 - p)
+        indicators = estimand.own_and_other(treated)
+        if not all(each.any() for each in indicators):
+            raise EstimationError("The treatment is constant in these rows.")
+        means = [Mean(float(each @ shares), each) for each in indicators]
+        self.shares = [] if estimand == ATE else means
+        self.base, self.scale = (
+            each / (each @ shares if self.shares else 1) for each in indicators
+        )
 
 
 @dataclass(frozen=True)
@@ -95,11 +95,11 @@ class ExponentialWeights:
 
     @property
     def needs(self) -> list[Equations]:
-        return [block for block in (self._rule, self.form.share) if block is not None]
+        return [*self.form.shares, *([] if self._rule is None else [self._rule])]
 
     @property
     def blocks(self) -> list[Equations]:
-        return [self] if self.form.share is None else [self, self.form.share]
+        return [self, *self.form.shares]
 
     def _at(self, theta: Array, order: int, projection: FittedProjection | None = None) -> _Point:
         form = self.form
@@ -111,7 +111,7 @@ class ExponentialWeights:
         if mapped := [
             *projection.exponential_mean(self._terms, self.span.coefficients(theta), order)
         ]:
-            if form.share is not None:
+            if form.shares:
                 raise ValueError(
                     "This projection has an exponential link for the ATE only. For the effect in "
                     "one arm, or each arm's mean, use link='linear' or the default projection."
@@ -179,23 +179,19 @@ class ExponentialWeights:
         return self._hessian
 
     def upstream(self, direction: Array) -> dict[Equations, Array]:
-        point, sample, found = self._point, self._sample, {}
-        q = self.form.base + point.exponential
-        in_penalty = self._index @ (sample.shares * point.exponential * q) / sample.n_rows
+        point, sample, base = self._point, self._sample, self.form.base
+        exponential, found = point.exponential, dict[Equations, Array]()
+        per_square = self._index * (sample.shares * exponential / sample.n_rows)
         if self._rule is not None:
-            found[self._rule] = in_penalty
-        if (share := self.form.share) is not None:
-            other = 1 - share.params[0]
-            moved = self._imbalance(point) / other + self._functions @ self._slope_in_share()
-            in_misfit = point.jacobian @ (moved @ self._functions)
-            found[share] = in_misfit + 2 * self.penalty * in_penalty / other  # type: ignore[index]
+            found[self._rule] = per_square @ (base + exponential)
+        for share, part in zip(self.form.shares, (base, exponential), strict=False):
+            # A share divides its part of q. The second divides the derivatives of q too.
+            moved, squares = self._functions @ (self.form.sign * part), part
+            if part is exponential:
+                moved, squares = moved + self._imbalance(point), base + 2 * exponential
+            slope = point.jacobian @ (moved @ self._functions) + self.penalty * per_square @ squares
+            found[share] = -slope / share.params[0]
         return {block: (slope @ direction)[None] for block, slope in found.items()}
-
-    def _slope_in_share(self) -> Array:
-        """The derivative of v in p."""
-        assert self.form.share is not None
-        p = self.form.share.params[0]
-        return self.form.sign * (self._point.exponential / (1 - p) - self.form.base / p)
 
     def scores(self, direction: Array) -> RowFunction:
         sample, point, balance = self._sample, self._point, self._balance
@@ -222,8 +218,9 @@ class ExponentialWeights:
 
     def gradients(self, other: Combination) -> list[Array]:
         weighted = self._sample.combine(other.on_columns()) * self._sample.shares
-        in_share = [] if self.form.share is None else [self._slope_in_share()[None] @ weighted]
-        return [self._point.jacobian @ weighted, *in_share]
+        parts = zip(self.form.shares, (self.form.base, self._point.exponential), strict=False)
+        in_shares = [-(self.form.sign * part) @ weighted / share.params for share, part in parts]
+        return [self._point.jacobian @ weighted, *in_shares]
 
     def mean_times(self, other: Combination) -> Array:
         return self._sample.mean_products(self.signed) @ other.on_columns()

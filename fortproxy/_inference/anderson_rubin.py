@@ -1,4 +1,4 @@
-"""The moments behind the two confidence sets that do not need strong proxies.
+"""The moments behind the confidence sets that do not need strong proxies.
 
 Fix the coefficients of the terms of h in W. The other terms, with l, are then an ordinary
 regression, which gives the effect; the remaining instruments give moments that should be zero.
@@ -6,18 +6,16 @@ Both are linear in the fixed coefficients, and the effect's variance includes th
 h(W, 1, X) - h(W, 0, X). `inversion` profiles the fixed coefficients out.
 """
 
-import itertools
-import math
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from scipy.special import chdtrc
 
+from fortproxy._design.estimands import Estimand
 from fortproxy._design.proximal import ProximalDesign
-from fortproxy._design.terms import INTERCEPT, MAX_COLUMNS, Term, TermTable, crossed, distinct
+from fortproxy._design.terms import MAX_COLUMNS, Term, TermTable, distinct
 from fortproxy._equations.contrast import MeanContrast
 from fortproxy._exceptions import EstimationError
-from fortproxy._inference.inversion import Intervals, Problem, invert, unite
+from fortproxy._inference.inversion import Problem
 from fortproxy._inference.strength import f_statistic
 from fortproxy._linalg.clusters import Clusters
 from fortproxy._linalg.sample import Chunk
@@ -25,130 +23,78 @@ from fortproxy._linalg.span import Combination, Span
 from fortproxy._typing import Array
 
 
-def robust_intervals(design: ProximalDesign, clusters: Clusters | None, alpha: float) -> Intervals:
-    """The subvector Anderson-Rubin set with the fortified instruments."""
-    moments = _Moments(design, _controls(design), design.instruments, clusters)
-    return invert([moments.problem([], design.instruments)[0]], alpha)[0].intervals
+@dataclass(frozen=True)
+class Hypothesis:
+    """That `instruments` are valid, once the regression holds `controls` too."""
+
+    controls: list[Term]
+    instruments: list[Term]
 
 
-def union_intervals(
-    design: ProximalDesign, clusters: Clusters | None, alpha: float, max_subsets: int
-) -> tuple[Intervals, pd.DataFrame]:
-    """The union of the sets that take each subset of gamma candidates as valid, and their table."""
-    _check_subsets(design, max_subsets)
-    treatment = [(design.treatment,)]
-    own = {
-        name: crossed(terms + crossed(treatment, terms), [INTERCEPT, *design.modifiers])
-        for name, terms in design.candidates.items()
-    }
-    basis = _controls(design)
-    shared = [term for term in basis if not design.candidates_in(term)]
-    products = [(term, names) for term in basis if (names := design.candidates_in(term))]
-    others = [term for term, _ in products] + [term for terms in own.values() for term in terms]
-    by_arm = crossed(treatment, [INTERCEPT, *design.modifiers])
-    moments = _Moments(design, shared, others + by_arm, clusters)
-    subsets = list(itertools.combinations(design.candidates, design.gamma))
-    built = [
-        moments.problem(
-            [term for term, names in products if names.isdisjoint(subset)],
-            [term for name in subset for term in own[name]] + by_arm,
-        )
-        for subset in subsets
-    ]
-    solutions = invert([problem for problem, _ in built], alpha)
-    rows = [
-        {
-            "estimate": solution.estimate,
-            "lower": solution.intervals[0][0] if solution.intervals else np.nan,
-            "upper": solution.intervals[-1][1] if solution.intervals else np.nan,
-            "strength": strength,
-            "j_statistic": solution.statistic if problem.df else np.nan,
-            "j_df": problem.df,
-            "j_pvalue": chdtrc(problem.df, solution.statistic) if problem.df else np.nan,
-            "rejected": not solution.intervals,
-            "intervals": solution.intervals,
-            "candidates": subset,
-        }
-        for subset, (problem, strength), solution in zip(subsets, built, solutions, strict=True)
-    ]
-    table = pd.DataFrame(rows, pd.Index([", ".join(subset) for subset in subsets], name="valid"))
-    return unite([solution.intervals for solution in solutions]), table
+class Moments:
+    """One factorised table, from which the problem of each of `hypotheses` follows.
 
-
-def _controls(design: ProximalDesign) -> list[Term]:
-    """The least-squares basis, with the terms of any formulas given to an alternating one."""
-    given = itertools.chain.from_iterable(design.regressions.values())
-    return distinct(design.basis, filter(design.is_removed, given))
-
-
-def _check_subsets(design: ProximalDesign, max_subsets: int) -> None:
-    if not design.fits_union():
-        raise ValueError(
-            f"gamma = {design.gamma} is too small for the union set: each subset of candidates "
-            f"needs as many columns as the outcome proxies, {len(design.proxies)}. Use "
-            "robust_conf_set(), fewer outcome proxies or, if you believe it, a larger gamma."
-        )
-    if (count := math.comb(len(design.candidates), design.gamma)) > max_subsets:
-        raise ValueError(
-            f"K = {len(design.candidates)} and gamma = {design.gamma} make {count:,} subsets, "
-            f"more than max_subsets={max_subsets}. Raise it, or use robust_conf_set()."
-        )
-
-
-class _Moments:
-    """One factorised table, from which the problem of any subset follows."""
+    `bridge` spans h, and `controls` are those that all the hypotheses share.
+    """
 
     def __init__(
         self,
         design: ProximalDesign,
-        exogenous: list[Term],
-        others: list[Term],
+        estimand: Estimand,
+        bridge: list[Term],
+        controls: list[Term],
+        hypotheses: list[Hypothesis],
         clusters: Clusters | None,
     ) -> None:
-        own = [term for term in design.outcome_bridge if not design.has_proxy(term)]
-        outer = [*filter(design.has_proxy, design.outcome_bridge), (design.outcome,)]
-        groups = [own, outer, design.contrasts(own), design.contrasts([*outer, INTERCEPT])]
-        self._table = TermTable(distinct(exogenous, others, *groups), design.n_rows)
-        self._sample = design.sample(self._table, len(exogenous))
-        self._own, self._outer, self._own_contrasts, contrasts = map(self._table.positions, groups)
-        self._outer_contrasts, self._zero = contrasts[:-1], contrasts[-1]
-        self._clusters = clusters
+        self._own = [term for term in bridge if not design.has_proxy(term)]
+        outer = [*filter(design.has_proxy, bridge), (design.outcome,)]
+        regressors = distinct(self._own, *(each.controls for each in hypotheses), outer)
+        indicator = estimand.indicator(design.treatment)
+        members, contrasts = design.whole([indicator]), design.contrasts(regressors, indicator)
+        instruments = distinct(*(each.instruments for each in hypotheses))
+        terms = distinct(controls, regressors, instruments, members, contrasts)
+        if len(terms) > 2 * MAX_COLUMNS:
+            raise ValueError(f"This set needs {len(terms):,} columns. Use fewer covariates.")
+        table = self._table = TermTable(terms, design.n_rows)
+        sample = self._sample = design.sample(table, len(controls))
+        self._n_shared = len(distinct(controls, self._own))
+        self._outer, self._members = table.positions(outer), table.positions(members)
+        self._contrast_of = np.zeros(table.n_columns, dtype=int)
+        self._contrast_of[table.positions(regressors)] = table.positions(contrasts)
+        self._clusters, self._n_free = clusters, (sample.n_free(), sample.n_free(clusters))
 
-    def problem(self, controls: list[Term], instruments: list[Term]) -> tuple[Problem, float]:
-        """The problem with these further controls and instruments, and its Cragg-Donald F."""
-        sample = self._sample
-        columns = np.concatenate([self._table.positions(controls), self._own])
-        regression = Span(sample, columns, sample.n_controls)
-        contrast = MeanContrast(
-            regression,
-            np.concatenate([[0], np.full(len(controls), self._zero), self._own_contrasts]),
-        )
-        excluded = Span(sample, self._table.positions(instruments), sample.n_controls, regression)
-        outer = Span(sample, self._outer, sample.n_controls, regression)
+    def problem(self, hypothesis: Hypothesis) -> tuple[Problem, float]:
+        """A hypothesis's problem, and its Cragg-Donald F."""
+        sample, n_controls = self._sample, self._sample.n_controls
+        columns = self._table.positions(hypothesis.controls + self._own)
+        regression = Span(sample, columns, n_controls)
+        contrast = MeanContrast(regression, np.append(self._members, self._contrast_of[columns]))
+        instruments = self._table.positions(hypothesis.instruments)
+        excluded = Span(sample, instruments, n_controls, regression)
+        outer = Span(sample, self._outer, n_controls, regression)
         if len(self._outer) - 1 not in outer.kept:
             raise EstimationError("The outcome is an exact function of the outcome bridge's terms.")
-        self._check_size(excluded.rank + 1, outer.rank)
-        dof = sample.n_free() - regression.rank
+        dof, clustered_dof = (free - regression.rank for free in self._n_free)
+        self._check_size(excluded.rank + 1, outer.rank, dof)
 
+        # The effect, and its noise, for each basis variable of W's terms and the outcome.
         to_terms = outer.coefficients(np.eye(outer.rank))
-        explained = regression.basis.T @ sample.coordinates(
-            self._outer[outer.kept], sample.n_controls
+        kept = self._outer[outer.kept]
+        explained = regression.basis.T @ sample.coordinates(kept, n_controls) @ to_terms
+        mean_contrast, contrast_noise = self._mean(self._contrast_of[kept], to_terms)
+        effect = contrast.value @ explained - mean_contrast
+        deviation, weight = contrast.on_columns(explained)
+        multipliers = [excluded.on_columns(), regression.on_columns(contrast.value)[:, None]]
+        on_columns = np.hstack(
+            [*multipliers, outer.on_columns(), deviation, contrast_noise, weight[:, None]]
         )
-        moved = Combination(sample, self._outer_contrasts[outer.kept], to_terms, 1)
-        mean_moved = sample.triangle[0, 0] * moved.residualised(0).coordinates()[0]
-        effect = contrast.value @ explained @ to_terms - mean_moved
-        deviation, weight = contrast.on_columns(explained @ to_terms)
-        parts = [
-            excluded.on_columns(),
-            regression.on_columns(contrast.value)[:, None],
-            outer.on_columns(),
-        ]
-        on_columns = np.hstack([*parts, deviation, moved.on_columns(), weight[:, None]])
-        used = np.flatnonzero(on_columns.any(axis=1))
         splits = np.cumsum([excluded.rank + 1, outer.rank, outer.rank, outer.rank])
+        # A hypothesis reads the shared columns, which come first, and few of the others.
+        head = self._n_shared
+        rest = head + np.flatnonzero(on_columns[head:].any(axis=1))
 
         def moments(rows: Chunk) -> Array:
-            values = on_columns[used].T @ rows.table[used]
+            values = on_columns[:head].T @ rows.table[:head] + on_columns[rest].T @ rows.table[rest]
             multipliers, residuals, deviations, contrasts, weights = np.split(values, splits)
             products = residuals[:, None] * multipliers
             products[:, -1] += deviations * weights - contrasts
@@ -156,7 +102,7 @@ class _Moments:
 
         shape = (outer.rank, excluded.rank + 1)
         tensor = sample.covariances(moments, self._clusters).reshape(shape * 2).swapaxes(1, 2)
-        tensor = tensor * (sample.n_informative / (sample.n_free(self._clusters) - regression.rank))
+        tensor = tensor * (sample.n_informative / clustered_dof)
         first_stage = excluded.basis.T @ outer.basis
         origin, error = effect[-1], np.sqrt(tensor[-1, -1, -1, -1])
         effect[-1] = 0.0
@@ -168,19 +114,36 @@ class _Moments:
             origin * size,
             error * abs(size),
         )
-        share = np.linalg.eigvalsh(first_stage[:, :-1].T @ first_stage[:, :-1]).min(
-            initial=1 - 1e-16
-        )
+        proxies = first_stage[:, :-1]
+        share = np.linalg.eigvalsh(proxies.T @ proxies).min(initial=1 - 1e-16)
         return problem, f_statistic(max(share, 0), dof - excluded.rank, excluded.rank)
 
-    def _check_size(self, n_moments: int, n_directions: int) -> None:
+    def _mean(self, columns: Array, coefficients: Array) -> tuple[Array, Array]:
+        """Means of combinations over the estimand's rows, and each row's influence on them."""
+        sample = self._sample
+        members = sample.coordinates(self._members, 0)[:, 0]
+        share = members @ members
+        means = members @ sample.coordinates(columns, 0) @ coefficients / share
+        both = np.append(self._members, columns)
+        return means, Combination(
+            sample, both, np.vstack([-means, coefficients]) / share, 0
+        ).on_columns()
+
+    def _check_size(self, n_moments: int, n_directions: int, dof: int) -> None:
+        if n_moments < n_directions:
+            raise ValueError(
+                f"This set has {n_moments - 1} instrument(s) for the {n_directions - 1} term(s) of "
+                "the outcome bridge that hold an outcome proxy."
+            )
         if self._clusters is not None and self._clusters.count <= n_moments:
             raise ValueError(
                 f"This set tests {n_moments} moments and needs more clusters than that; there are "
-                f"{self._clusters.count}. Use fewer instruments."
+                f"{self._clusters.count}."
             )
+        if dof <= n_moments:
+            raise ValueError(f"This set tests {n_moments} moments, and has too few rows left.")
         if n_moments * n_directions > MAX_COLUMNS:
             raise ValueError(
                 f"This set would cross {n_moments} moments with {n_directions} coefficients, and "
-                f"the limit is {MAX_COLUMNS} pairs. Use fewer terms in W, or fewer instruments."
+                f"the limit is {MAX_COLUMNS} pairs."
             )

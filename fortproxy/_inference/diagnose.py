@@ -1,10 +1,14 @@
 """Measuring a solved system: strength, over-identification, balance and overlap."""
 
+import contextlib
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fortproxy._design.estimands import ATC, ATT, Estimand
 from fortproxy._design.terms import Term, label_of
 from fortproxy._equations.doubly_robust import AdjustmentSystem
 from fortproxy._equations.estimators import OUTCOME_MODEL, WEIGHTS, Estimator, needed_by
@@ -51,14 +55,15 @@ def diagnose_proximal(
     findings = [
         *problems.weak_bridges(report, system.design, chosen, clusters),
         *problems.rejected_bridge(report, system.design, WEIGHTS in needed),
-        *problems.imbalance(report),
+        *problems.imbalance(report, system.design.link),
         *problems.projection_trouble(fitted.trouble),
     ]
     if report.overlap is not None and poor_arms(report.overlap):
         # Weak proxies make the weights extreme too, and then overlap is not the cause.
-        by_regression = poor_arms(_overlap_without_instruments(system))
-        if by_regression or not any(finding.kind == "weak" for finding in findings):
-            findings += problems.overlap(report.overlap, system.estimand, system.design.link)
+        lacking = not _arms_overlap(system)
+        if lacking or not any(each.kind == "weak" for each in findings):
+            better = _supported(system, _arms_overlap) if lacking else None
+            findings += problems.overlap(report.overlap, better, system.design.link)
     return report._with(findings), weights
 
 
@@ -76,11 +81,9 @@ def diagnose_adjustment(system: AdjustmentSystem, estimators: list[Estimator]) -
         report = _describe_weights(system.weights, sample.shares, models.treated)
         report = replace(report, balance=_balance(sample, treatment, shown, products, covariates))
         assert report.overlap is not None
-        unmatched = models.propensity.certain & (
-            system.estimand.own_and_other(models.treated)[0] > 0
-        )
-        counts = np.bincount(models.treated[unmatched].astype(int), minlength=2)
-        findings += problems.overlap(report.overlap, system.estimand, n_certain=counts)
+        if not _propensities_overlap(system):
+            better = _supported(system, _propensities_overlap)
+            findings += problems.overlap(report.overlap, better, n_certain=_n_certain(system))
     return report._with(findings)
 
 
@@ -187,7 +190,12 @@ def _imbalance(
     def moments(rows: Chunk) -> Array:
         return rows.combine(functions) * signed[rows.where] - contrasts(rows) - means
 
-    return quadratic_test(gaps, system.sample.covariances(moments, clusters))
+    covariance = system.sample.covariances(moments, clusters)
+    if system.estimand.arm is not None:
+        # One arm's weights are fixed, so some equations have almost no noise. An imbalance that
+        # could not move the estimate by a standard error should not count there.
+        covariance += np.eye(rank) * np.sum((signed * system.sample.shares) ** 2)
+    return quadratic_test(gaps, covariance)
 
 
 def _describe_weights(weights: Array, shares: Array, treated: Array) -> Diagnostics:
@@ -211,8 +219,29 @@ def _overlap(weights: Array, shares: Array, treated: Array) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(["untreated", "treated"], dtype=object), columns)
 
 
-def _overlap_without_instruments(system: System) -> pd.DataFrame:
-    """For the least variable weights that balance the same functions, if they could use W too."""
+def _arms_overlap(system: System) -> bool:
+    """Judged by the least variable weights that balance the same functions, W among their terms."""
     signed = system.sample.combine(system.balance.on_columns(system.target.value))
-    design = system.design
-    return _overlap(signed * design.sign.values, system.sample.shares, design.treatment.values)
+    weights, treated = signed * system.design.sign.values, system.design.treatment.values
+    return not poor_arms(_overlap(weights, system.sample.shares, treated))
+
+
+def _n_certain(system: AdjustmentSystem) -> Array:
+    """The estimand's rows in each arm that have a propensity of 0 or 1, and so no counterpart."""
+    treated = system.models.treated
+    unmatched = system.models.propensity.certain & (system.estimand.own_and_other(treated)[0] > 0)
+    return np.bincount(treated[unmatched].astype(int), minlength=2)
+
+
+def _propensities_overlap(system: AdjustmentSystem) -> bool:
+    table = _overlap(system.weights, system.sample.shares, system.models.treated)
+    return not (poor_arms(table) or _n_certain(system).any())
+
+
+def _supported(system: Any, overlaps: Callable[[Any], bool]) -> Estimand | None:
+    """Another estimand for which the arms do overlap."""
+    for estimand in (ATT, ATC):
+        with contextlib.suppress(EstimationError):
+            if estimand != system.estimand and overlaps(system.for_estimand(estimand)):
+                return estimand
+    return None

@@ -206,3 +206,12 @@ def unite(sets: list[Intervals]) -> Intervals:
         else:
             merged.append((low, high))
     return merged
+
+
+def intersect(sets: list[Intervals]) -> Intervals:
+    """The values that lie in every one of some sets of disjoint, ordered intervals."""
+    common = sets[0]
+    for other in sets[1:]:
+        overlaps = ((max(a, c), min(b, d)) for a, b in common for c, d in other)
+        common = [(low, high) for low, high in overlaps if low <= high]
+    return common

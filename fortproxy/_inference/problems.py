@@ -19,8 +19,8 @@ from fortproxy._typing import Array
 
 FEW_CLUSTERS, FEW_IN_AN_ARM = 30, 15
 NOTES = {
-    "weak": "The proxies are weak, so the estimate may lean toward the confounded one and its "
-    "standard error may be far too small.",
+    "weak": "Weak proxies: the estimate may lean toward the confounded one, and its standard "
+    "error may be far too small.",
     "nonlinear": "The estimate changes materially when the adjustment may be non-linear.",
     "overidentification": "An over-identification test rejects the model at the 1% level.",
     "overlap": "The arms overlap poorly, so the estimate rests on few rows or on extrapolation.",
@@ -112,12 +112,16 @@ def rejected_bridge(report: Diagnostics, design: ProximalDesign, weighted: bool)
     return [finding("overidentification", message)]
 
 
-def imbalance(report: Diagnostics) -> list[Finding]:
+def imbalance(report: Diagnostics, link: str) -> list[Finding]:
     """What the treatment bridge leaves of its equations."""
+    advice = "Add terms to treatment_bridge, or remove some from balance."
+    if link != "linear":
+        advice = "Add terms to treatment_bridge, or use link='linear', which balances exactly."
+    if report.overlap is not None and poor_arms(report.overlap):
+        advice = "The poor overlap is the likely cause."
     message = (
         f"The treatment bridge leaves more imbalance than sampling noise ({report.imbalance}), so "
-        "the weighting estimate is biased and the robust one rests on the outcome bridge. Add "
-        "terms to treatment_bridge, or use link='linear' with its default terms."
+        f"the weighting estimate is biased and the robust one rests on the outcome bridge. {advice}"
     )
     return [finding("balance", message)] if report.imbalanced else []
 
@@ -138,35 +142,31 @@ def separated_outcome(n_certain: int) -> list[Finding]:
 
 def overlap(
     table: pd.DataFrame,
-    estimand: Estimand,
+    better: Estimand | None,
     link: str = "",
     n_certain: Sequence[int] | Array = (0, 0),
 ) -> list[Finding]:
-    """Weights that rest on a few rows, or rows of each arm with a propensity of 0 or 1."""
-    poor, facts = poor_arms(table), []
-    for arm in table.loc[poor].itertuples():
+    """Weights that rest on a few rows, or rows of each arm with a propensity of 0 or 1.
+
+    `better` is an estimand that the same data support.
+    """
+    facts = []
+    for arm in table.loc[poor_arms(table)[::-1]].itertuples():
+        negative = f" ({arm.negative_weights:.0%} with negative weights)" * (
+            arm.negative_weights > 0
+        )
         facts.append(
             f"once weighted, the {arm.rows:,} {arm.Index} rows count as only "
-            f"{arm.effective_size:,.1f}"
-            + (
-                f", and {arm.negative_weights:.0%} have negative weights"
-                * (arm.negative_weights > 0)
-            )
+            f"{arm.effective_size:,.1f}{negative}"
         )
-    for name, other, count in zip(table.index, table.index[::-1], n_certain, strict=True):
-        if count:
-            poor.append(other)
-            facts.append(f"{count:,} {name} row(s) have a fitted propensity of 0 or 1")
-    if not poor:
-        return []
-    advice = "Restrict the data to where both arms occur, or merge levels seen in one arm only."
-    if len(set(poor)) == 1:
-        name, arm = ("ATT", 1) if poor[0] == "treated" else ("ATC", 0)
-        if estimand.arm != arm:
-            advice = (
-                f"Too few {poor[0]} rows resemble the others, so estimate the effect on the "
-                f"{poor[0]} alone, with fit(estimand={name!r})."
-            )
+    for name, count in zip(table.index, n_certain, strict=True):
+        facts += [f"{count:,} {name} row(s) have a fitted propensity of 0 or 1"] * bool(count)
+    advice = (
+        "Restrict the data to where both arms occur, and look for sampling weights or rows that "
+        "dominate, in plot_weights()."
+    )
+    if better is not None:
+        advice = f"The data can support the {better.title}: use fit(estimand={better.name!r})."
     why = ""
     if link.startswith("exp") and table.negative_weights.max() > 0:
         why = (

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from numbers import Real
 from typing import Any, ClassVar
@@ -161,6 +161,9 @@ class BridgeModel(EffectModel[BridgeSettings]):
                 "projection": str(projection),
             },
             notes=solution_notes(system, estimators, names, dataset),
+            details={"solver": asdict(system.options)}
+            if system.projection.resampler() is None
+            else {},
             design=design,
             balancing_weights=weights,
             outcome_bridge=bridges.outcome() if has_h else None,

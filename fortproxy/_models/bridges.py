@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from fortproxy._design.dataset import TreatmentCoding
+from fortproxy._design.origins import as_written
 from fortproxy._design.prediction import Predictor
 from fortproxy._design.terms import Term, TermTable, name_of
 from fortproxy._equations.exponential import ExponentialWeights
@@ -16,6 +17,11 @@ from fortproxy._linalg.clusters import Clusters
 from fortproxy._linalg.span import Span
 from fortproxy._results.record import BridgeRecord, Deferred
 from fortproxy._typing import Array
+
+
+def _reported(span: Span, terms: list[Term]) -> Array:
+    """The matrix from a block's parameters to the coefficients of its terms as they are named."""
+    return as_written([terms[k] for k in span.kept])[1] @ span.coefficients(np.eye(span.rank))
 
 
 class Bridges:
@@ -33,16 +39,21 @@ class Bridges:
         block, span = system.outcome_bridge, system.outcome_terms
         # What the residualised fit subtracts from Y - h is l.
         controls = -block.residual().on_columns()[: len(system.projection.controls)]
-        return replace(
-            self._record("Outcome bridge h", block, span, system.design.outcome_bridge),
-            extrapolates=system.outcome_contrast.extrapolates,
-            residual=self._on_columns(controls),
-        )
+        record = self._record("Outcome bridge h", block, span, system.design.outcome_bridge)
+        fitted, residual = record.predictor, self._on_columns(controls)
+        terms = [system.design.outcome_bridge[k] for k in span.kept]
+        if (written := as_written(terms)[0]) != terms:
+            # Measuring a variable from its mean moved a function of X from l to h. Move it back.
+            record = replace(record, predictor=Predictor.of(written, record.values, self._coding))
+            residual = residual and residual.plus(fitted).plus(record.predictor, -1)
+        return replace(record, extrapolates=system.outcome_contrast.extrapolates, residual=residual)
 
     def outcome_influence(self) -> Deferred[Array] | None:
         """The influence values of h's coefficients."""
-        block, span = self._system.outcome_bridge, self._system.outcome_terms
-        return Deferred(partial(self._influence, block, span)) if self._has_sandwich else None
+        system = self._system
+        block, span = system.outcome_bridge, system.outcome_terms
+        reported = _reported(span, system.design.outcome_bridge)
+        return Deferred(partial(self._influence, block, reported)) if self._has_sandwich else None
 
     def treatment(self) -> BridgeRecord:
         """q."""
@@ -57,10 +68,10 @@ class Bridges:
                 coefficients = weights.span.on_columns(weights.blocks[0].params)
                 projected = self._on_columns(coefficients, signed=True)
             return replace(record, title=title + "index, before projection", predictor=projected)
-        if (arm := system.estimand.arm) is None or weights.form.share is None:
+        if (arm := system.estimand.arm) is None:
             return replace(record, title=title + "1 + exp(index)", form="exp")
         own, other = design.arm_indicators[arm], design.arm_indicators[1 - arm]
-        share = weights.form.share.params
+        share = weights.form.shares[0].params
         return replace(
             record,
             title=f"{title}{own.name} / p + {other.name} exp(index) / (1 - p), p = {share[0]:.3g}",
@@ -70,24 +81,24 @@ class Bridges:
         )
 
     def _record(self, title: str, block: Equations, span: Span, terms: list[Term]) -> BridgeRecord:
-        terms, values = [terms[k] for k in span.kept], span.coefficients(block.params)
+        reported, terms = _reported(span, terms), [terms[k] for k in span.kept]
         return BridgeRecord(
             title,
             [name_of(term) for term in terms],
-            values,
-            Deferred(partial(self._covariance, block, span)),
+            reported @ block.params,
+            Deferred(partial(self._covariance, block, reported)),
             "linear",
-            Predictor.of(terms, values, self._coding),
+            Predictor.of(terms, span.coefficients(block.params), self._coding),
             [k for k, term in enumerate(terms) if self._system.design.has_treatment(term)],
         )
 
-    def _influence(self, block: Equations, span: Span) -> Array:
-        return self._system.stack.influence({block: span.coefficients(np.eye(span.rank)).T})
+    def _influence(self, block: Equations, reported: Array) -> Array:
+        return self._system.stack.influence({block: reported.T})
 
-    def _covariance(self, block: Equations, span: Span) -> Array:
+    def _covariance(self, block: Equations, reported: Array) -> Array:
         if not self._has_sandwich:
-            return np.full((span.rank, span.rank), np.nan)
-        return sandwich(self._influence(block, span), self._clusters)
+            return np.full((len(reported),) * 2, np.nan)
+        return sandwich(self._influence(block, reported), self._clusters)
 
     def _on_columns(self, coefficients: Array, signed: bool = False) -> Predictor | None:
         """A combination of the table's columns, if each has a formula for new rows."""

@@ -20,6 +20,7 @@ from fortproxy._equations.estimators import (
     needed_by,
     solve,
 )
+from fortproxy._equations.families import describe_family
 from fortproxy._inference.diagnose import diagnose_adjustment
 from fortproxy._linalg.clusters import Clusters
 from fortproxy._linalg.span import Span
@@ -140,6 +141,7 @@ class DoublyRobust(EffectModel[AdjustmentSettings]):
             refit=partial(RefitAdjustment, design, family, options.estimand, estimators),
             settings={"estimand": options.estimand.name, "family": type(family).__name__},
             notes=notes,
+            details={"family": describe_family(family)},
             design=design,
             balancing_weights=system.weights if WEIGHTS in needed else None,
             means=self._means(system, estimators[-1], clusters),

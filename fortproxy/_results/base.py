@@ -1,9 +1,10 @@
 """What the results of every model share."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, ClassVar
+from typing import IO, Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,14 @@ from fortproxy._exceptions import check_alpha
 from fortproxy._files import write_atomically
 from fortproxy._inference.bootstrap import Bootstrap
 from fortproxy._inference.diagnostics import Diagnostics
-from fortproxy._results import plots, storage, summary
-from fortproxy._results.estimates import Estimates
+from fortproxy._inference.findings import Finding
+from fortproxy._results import effects, storage, summary
 from fortproxy._results.record import Record, Rows
+from fortproxy._results.results_plots import ResultPlots
 from fortproxy._results.sets import ConfidenceSet
 from fortproxy._results.tables import Panel, Table
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+AnySet = TypeVar("AnySet", bound=ConfidenceSet)
 
 
 @dataclass
@@ -41,7 +42,7 @@ class Unavailable(AttributeError, ValueError):
     """An attribute that this fit does not have. `hasattr` and notebooks expect the first base."""
 
 
-class ModelResults(Estimates, ResultsWrapper):
+class ModelResults(ResultPlots, ResultsWrapper):
     """What any model's `fit` returns: named estimates, of which one is the headline.
 
     The class inherits from statsmodels' results wrapper, so table tools made for statsmodels
@@ -61,7 +62,8 @@ class ModelResults(Estimates, ResultsWrapper):
         self._given_covariance = record.sandwich if bootstrap is None else bootstrap.covariance()
 
     def __reduce__(self) -> Any:
-        return _from_bytes, (storage.encode(self._whole()), "The pickle")
+        unusual: list[Any] = []  # labels that a file cannot hold, and a pickle can
+        return _from_bytes, (storage.encode(self._whole(), unusual), "The pickle", False, unusual)
 
     @property
     def use_t(self) -> bool:
@@ -184,26 +186,7 @@ class ModelResults(Estimates, ResultsWrapper):
         check_alpha(alpha)
         if alpha not in self._sets:
             self._sets[alpha] = self._compute_set(alpha)
-        return self._sets[alpha]
-
-    def plot_bootstrap(self, estimator: str | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Draw a histogram of the bootstrap draws.
-
-        Parameters
-        ----------
-        estimator : str, optional
-            By default the headline.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        name = self._estimator(estimator)
-        interval = self.conf_int(method="percentile").loc[name].to_numpy()
-        draws = self.bootstrap_draws[name].to_numpy()
-        return plots.draws(draws, self.params[name], interval, name, ax)
+        return self._labelled(self._sets[alpha])
 
     def remove_data(self) -> None:
         """Forget every row of the data, and all that has a value for each row.
@@ -246,9 +229,9 @@ class ModelResults(Estimates, ResultsWrapper):
             raise ValueError(f"estimator must be one of {self._names}; got {name!r}.")
         return name or self._names[self._record.headline]
 
-    def _flags(self) -> list[str]:
+    def _flags(self) -> list[Finding]:
         """The warnings that a table drawn from this fit must carry."""
-        return [f"WARNING: {finding.message}" for finding in self.diagnostics._findings]
+        return list(self.diagnostics._findings)
 
     def _bootstrap(self) -> Bootstrap:
         if self._record.bootstrap is None:
@@ -264,6 +247,14 @@ class ModelResults(Estimates, ResultsWrapper):
         """The set to report. With no proxies to be weak, it is the headline's Wald interval."""
         low, high = self.conf_int(alpha).iloc[self._record.headline]
         return ConfidenceSet([(low, high)], alpha, "Wald")
+
+    def _labelled(self, found: AnySet) -> AnySet:
+        """A set that knows what it is a set of, for its tables and plots."""
+        record = self._record
+        found.estimand = record.description.settings.get("estimand")
+        found._what = effects.quantity(record)
+        found._ratio = bool(record.parameters[record.headline].ratio)
+        return found
 
     def _reports_set(self) -> bool:
         """Whether the answer is the confidence set, and not the headline with its interval."""
@@ -287,8 +278,10 @@ class ModelResults(Estimates, ResultsWrapper):
         return replace(self._record, sets=tuple(self._sets.values()))
 
 
-def _from_bytes(content: bytes, source: str, trust: bool = False) -> ModelResults:
-    record = storage.decode(content, source, trust)
+def _from_bytes(
+    content: bytes, source: str, trust: bool = False, unusual: Sequence[Any] = ()
+) -> ModelResults:
+    record = storage.decode(content, source, trust, unusual)
     classes = [ModelResults]
     for cls in classes:
         if record.description.model in cls._models:
@@ -321,5 +314,6 @@ def load(path: str | os.PathLike[str] | IO[bytes], *, trust: bool = False) -> An
         If the file is truncated, damaged, of another kind, or from a newer release.
     """
     if isinstance(path, str | os.PathLike):
-        return _from_bytes(Path(path).expanduser().read_bytes(), os.fspath(path), trust)
-    return _from_bytes(path.read(), "The file", trust)
+        with Path(path).expanduser().open("rb") as handle:
+            return _from_bytes(storage.read(handle), os.fspath(path), trust)
+    return _from_bytes(storage.read(path), "The file", trust)

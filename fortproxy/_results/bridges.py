@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fortproxy._design.factors import caller_namespace
+from fortproxy._inference.findings import Finding
 from fortproxy._results.estimates import Estimates
 from fortproxy._results.record import BridgeRecord, Description
 from fortproxy._typing import Array
@@ -18,7 +19,7 @@ class BridgeResults(Estimates):
     2A - 1. Under a projection with no sandwich, the standard errors are NaN.
     """
 
-    def __init__(self, record: BridgeRecord, notes: list[str], about: Description) -> None:
+    def __init__(self, record: BridgeRecord, notes: list[Finding], about: Description) -> None:
         self._df, self._correction = about.df_resid, about.correction
         self._record, self._notes = record, notes
         self._title, self._names, self._values = record.title, record.names, record.values

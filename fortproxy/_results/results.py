@@ -1,24 +1,26 @@
 """The object that `fit` returns."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
+from fortproxy._design.estimands import Estimand
 from fortproxy._design.proximal import ProximalDesign
-from fortproxy._exceptions import check_alpha, whole_number
-from fortproxy._inference.anderson_rubin import robust_intervals, union_intervals
-from fortproxy._linalg.clusters import Clusters
-from fortproxy._results import plots
+from fortproxy._equations.estimators import BY_KIND, WEIGHTS
+from fortproxy._exceptions import check_alpha, warn, whole_number
+from fortproxy._inference.conf_sets import MAX_SUBSETS, Combined, Sets
+from fortproxy._inference.findings import Finding
+from fortproxy._inference.wald import sandwich
+from fortproxy._results import base
 from fortproxy._results.base import ModelResults, Unavailable
 from fortproxy._results.bridges import BridgeResults
-from fortproxy._results.estimates import Estimates
+from fortproxy._results.estimates import Estimates, Ratios
 from fortproxy._results.record import BridgeRecord
 from fortproxy._results.sets import ConfidenceSet, UnionConfidenceSet
-from fortproxy._results.subgroups import check_estimable, subgroup_effects
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from fortproxy._results.subgroups import Subgroups, check_estimable
+from fortproxy._typing import Array
 
 
 class Results(ModelResults):
@@ -64,32 +66,37 @@ class Results(ModelResults):
         """The fitted q."""
         return BridgeResults(self._bridge("treatment"), self._flags(), self._record.description)
 
-    def robust_conf_set(self, alpha: float = 0.05) -> ConfidenceSet:
-        """A confidence set for the average effect that is valid however weak the proxies are.
+    def robust_conf_set(self, alpha: float = 0.05, *, bridge: str = "wide") -> ConfidenceSet:
+        """The part of `conf_set` that uses the same instruments as the estimate.
 
-        It inverts a subvector Anderson-Rubin test with the model's instruments, robust to
-        heteroskedasticity, weights and clusters. It uses a least-squares projection whichever the
-        fit used, and assumes that the outcome bridge is right and that the projection's basis
-        spans the residual function.
+        It inverts a subvector Anderson-Rubin test, robust to weak proxies, heteroskedasticity,
+        weights and clusters. Whichever projection the fit used, the set adjusts by least squares,
+        and assumes that this removes what the covariates and invalid candidates do to the outcome.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
+        bridge : {"wide", "narrow"}
+            "wide" lets the effect vary with the covariates and the hidden confounder, as the
+            headline estimate does. "narrow" assumes that `outcome_bridge` is right as given; by
+            default that means a constant effect.
 
         Returns
         -------
         ConfidenceSet
         """
         check_alpha(alpha)
-        return ConfidenceSet(robust_intervals(*self._design("robust_conf_set"), alpha), alpha)
+        intervals = self._sets_for("robust_conf_set", bridge).robust(alpha)
+        return self._labelled(ConfidenceSet(intervals, alpha))
 
-    def union_conf_set(self, alpha: float = 0.05, max_subsets: int = 1000) -> UnionConfidenceSet:
-        """A confidence set for the average effect that needs no non-linearity.
+    def union_conf_set(
+        self, alpha: float = 0.05, max_subsets: int = MAX_SUBSETS, *, bridge: str = "wide"
+    ) -> UnionConfidenceSet:
+        """The part of `conf_set` that needs no non-linearity, with a table of its subsets.
 
         Each subset of gamma candidates is taken as valid in turn, with the others as covariates,
         and gives an Anderson-Rubin set. One subset is valid, so their union covers the effect.
-        It assumes the same of the working models as `robust_conf_set`.
 
         Parameters
         ----------
@@ -97,6 +104,8 @@ class Results(ModelResults):
             One minus the confidence level.
         max_subsets : int
             Refuse to start if there are more subsets than this.
+        bridge : {"wide", "narrow"}
+            As for `robust_conf_set`.
 
         Returns
         -------
@@ -104,27 +113,107 @@ class Results(ModelResults):
         """
         check_alpha(alpha)
         limit = whole_number(max_subsets, "max_subsets", 1)
-        intervals, subsets = union_intervals(*self._design("union_conf_set"), alpha, limit)
-        return UnionConfidenceSet(intervals, alpha, subsets)
+        sets = self._sets_for("union_conf_set", bridge)
+        try:
+            intervals, subsets = sets.union(alpha, limit)
+        except ValueError as error:
+            mend = "Raise max_subsets, or use" if "subsets, more than" in str(error) else "Use"
+            raise ValueError(f"There is no union set. {error} {mend} conf_set().") from None
+        return self._labelled(UnionConfidenceSet(intervals, alpha, subsets))
 
-    def subgroup_effects(self, by: Any) -> Estimates:
-        """The average effect within each group, from the outcome bridge.
+    def potential_means(self) -> Estimates:
+        """The mean outcome if no one were treated, then if everyone were.
 
-        The bridge must interact the treatment with what distinguishes the groups, and be right:
-        these effects are not multiply robust. Standard errors come from the sandwich.
+        They come from the headline estimator, and are over the estimand's rows: for the ATT, over
+        the treated. For a 0/1 outcome they are risks. Standard errors come from the sandwich.
+
+        Returns
+        -------
+        Estimates
+
+        Warns
+        -----
+        FortproxyWarning
+            If a risk lies outside 0 to 1. It is not clipped.
+        """
+        values, covariance, notes = self._means()
+        whom = {"ATT": " among the treated", "ATC": " among the untreated"}.get(self.estimand, "")
+        title = f"Mean of {self._record.description.outcome} in each arm{whom}"
+        return Estimates(title, ["control", "treated"], values, covariance, notes, self._df)
+
+    def risk_ratio(self) -> Estimates:
+        """The mean outcome under treatment over that under control, from `potential_means`.
+
+        The interval and the test against 1 are made on the log scale.
+
+        Returns
+        -------
+        Estimates
+
+        Raises
+        ------
+        ValueError
+            If a mean is not positive.
+        """
+        values, covariance, notes = self._means()
+        if values.min() <= 0:
+            raise ValueError(self._undefined("risk ratio", "positive", values))
+        return self._ratio("risk ratio", np.log(values), 1 / values, covariance, notes)
+
+    def odds_ratio(self) -> Estimates:
+        """The marginal odds of the outcome under treatment over those under control.
+
+        The interval and the test against 1 are made on the log scale.
+
+        Returns
+        -------
+        Estimates
+
+        Raises
+        ------
+        ValueError
+            If the outcome is not 0/1, or a risk is not between 0 and 1.
+        """
+        values, covariance, notes = self._means(binary=True)
+        if not 0 < values.min() <= values.max() < 1:
+            raise ValueError(self._undefined("odds ratio", "between 0 and 1", values))
+        slopes = 1 / (values * (1 - values))
+        return self._ratio("odds ratio", logit(values), slopes, covariance, notes)
+
+    def subgroup_effects(self, by: Any, *, estimator: str | None = None) -> Estimates:
+        """The fit's estimand within each group. Standard errors come from the sandwich.
 
         Parameters
         ----------
         by : str, list of str, Series or array
             Columns of the data, or a label for each row. They must be fixed before treatment, and
-            may not come from an outcome proxy that interacts with the treatment.
+            may not come from an outcome proxy when the effect may vary with it.
+        estimator : str, optional
+            One of the fit's estimators. Give the headline, such as "fPMR", for multiply robust
+            effects. In a proximal model the default reads them off the outcome bridge, which must
+            then interact the treatment with what distinguishes the groups, and be right. For
+            `DoublyRobust` the default is the headline.
 
         Returns
         -------
         Estimates
+            Its `plot` draws a forest plot.
         """
-        bridge = self._bridge("outcome")
-        return subgroup_effects(self._rows("subgroup_effects"), bridge, by, self._flags())
+        if estimator is None and self._has_proxies:
+            self._bridge("outcome")
+            estimator = self._names[0]
+        parameter = self._record.parameters[self._names.index(self._estimator(estimator))]
+        method, estimand = BY_KIND[parameter.kind], Estimand.named(self.estimand)
+        rows = self._rows("subgroup_effects")
+        groups = Subgroups(self._record, rows, estimand, by)
+        values, influence = groups.effects(method)
+        notes: list[str | Finding] = [*self._flags(), *groups.doubts]
+        if WEIGHTS not in method.needs:
+            model = "bridge" if self._has_proxies else "model"
+            notes.append(f"Subgroup effects assume that the outcome {model} is right.")
+        title = f"{estimand.title.capitalize()} in subgroups ({parameter.name})"
+        covariance = self._record.description.correction * sandwich(influence, rows.clusters)
+        return Estimates(title, groups.names, values, covariance, notes, self._df)
 
     def interaction_effects(self) -> Estimates:
         """The coefficients of the terms of the outcome bridge that hold the treatment.
@@ -144,32 +233,58 @@ class Results(ModelResults):
             "Terms of the treatment effect",
             [bridge.names[position] for position in chosen],
             bridge.values[chosen],
-            bridge.covariance.get()[np.ix_(chosen, chosen)],
+            self._record.description.correction * bridge.covariance.get()[np.ix_(chosen, chosen)],
             [*self._flags(), "These effects assume that the outcome bridge is right."],
+            self._df,
         )
 
-    def plot_balance(self, ax: "Axes | None" = None, max_terms: int = 25) -> "Axes":
-        """Draw the differences between the arms before and after weighting.
+    def _means(self, binary: bool = False) -> tuple[Array, Array, list[str | Finding]]:
+        """Both means, their covariance and their notes. Warns of a risk outside its range."""
+        record = self._record
+        if record.means is None:
+            raise ValueError(
+                "Each arm's mean needs a fit with a sandwich, made by fortproxy 0.2 or later. "
+                "Refit with the default projection."
+            )
+        means = record.means.get()
+        if "refusal" in means:
+            raise ValueError(f"Each arm's mean cannot be estimated. {means['refusal']}")
+        if binary and not means["binary"]:
+            raise ValueError(
+                "An odds ratio needs an outcome of 0 and 1. For other means, use risk_ratio()."
+            )
+        values, notes = means["values"], list[str | Finding](self._flags())
+        if means["binary"] and not 0 <= values.min() <= values.max() <= 1:
+            outside = (
+                f"An estimated risk lies outside 0 to 1 ({values[0]:.3g} under control, "
+                f"{values[1]:.3g} under treatment), and is not clipped. The proxies may be weak, "
+                "the arms may overlap poorly, or the risk may be too extreme for linear equations."
+            )
+            warn(outside)
+            notes.append(outside)
+        if abs(values[1] - values[0] - self.effect) > 1e-3 * self.effect_se:
+            notes.append(
+                "The means come from separate fits for the treated and the untreated, so their "
+                f"difference, {values[1] - values[0]:.4g}, is not exactly the {self.estimand}."
+            )
+        if record.bootstrap is not None:
+            notes.append("These standard errors come from the sandwich.")
+        return values, record.description.correction * means["covariance"], notes
 
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-        max_terms : int
-            Show this many variables, those with the largest difference before or after.
+    def _undefined(self, name: str, needed: str, means: Array) -> str:
+        return (
+            f"The {name} is undefined: it needs both means {needed}, and they are {means[0]:.3g} "
+            f"under control and {means[1]:.3g} under treatment. Report their difference, `effect`."
+        )
 
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        table = self.diagnostics.balance
-        if table is None or table.empty:
-            raise ValueError("This fit has no weights, or no variables for them to balance.")
-        order = np.argsort(-table.abs().max(axis=1).to_numpy(), kind="stable")
-        ax = plots.balance(table.iloc[order[: whole_number(max_terms, "max_terms", 1)]], ax)
-        if len(table) > max_terms:
-            ax.set_ylabel(f"the {max_terms} least balanced of {len(table)} variables")
-        return ax
+    def _ratio(
+        self, name: str, logs: Array, slopes: Array, covariance: Array, notes: list[str | Finding]
+    ) -> Estimates:
+        gradient = np.array([[-1.0, 1.0]]) * slopes
+        title = f"{name.capitalize()} of {self._record.description.outcome} ({self.estimand})"
+        return Ratios(
+            title, [name], np.diff(logs), gradient @ covariance @ gradient.T, notes, self._df
+        )
 
     def _require_ate(self) -> None:
         if self.estimand != "ATE":
@@ -181,8 +296,40 @@ class Results(ModelResults):
             raise Unavailable(f"The estimators {self._names} use no {which} bridge.")
         return bridge
 
-    def _design(self, purpose: str) -> tuple[ProximalDesign, Clusters | None]:
+    def _sets_for(self, purpose: str, bridge: str = "wide") -> Sets:
+        if bridge not in ("wide", "narrow"):
+            raise ValueError(f"bridge must be 'wide' or 'narrow'; got {bridge!r}.")
         rows = self._rows(purpose)
         if not isinstance(rows.design, ProximalDesign):
             raise ValueError(f"{purpose} is for models with proxies. Use conf_int().")
-        return rows.design, rows.clusters
+        return Sets(rows.design, Estimand.named(self.estimand), rows.clusters, bridge == "wide")
+
+    @property
+    def _has_proxies(self) -> bool:
+        return "gamma" in self._record.description.settings
+
+    def _compute_set(self, alpha: float) -> ConfidenceSet:
+        refit = self.diagnostics.nonlinearity
+        if self._has_proxies:
+            found = self._sets_for("conf_set").combined(alpha)
+        elif refit is not None and "nonlinear" in self.diagnostics.problems:
+            low, high = self.conf_int(alpha).iloc[-1]
+            margin = (high - low) / 2 * refit.std_error / self.effect_se
+            note = f"It adjusts for {len(refit.terms)} non-linear term(s); the estimate does not."
+            found = Combined([(refit.estimate - margin, refit.estimate + margin)], "Wald", [note])
+        else:
+            return super()._compute_set(alpha)
+        result = ConfidenceSet(
+            found.intervals, alpha, found.method, found.notes, found.estimate, found.valid
+        )
+        if result.intervals and self.effect not in result:
+            result.notes.append(
+                "The point estimate lies outside the set. It needs more assumptions than the set "
+                "does, so trust the set."
+            )
+        return result
+
+
+def _from_bytes(content: bytes, source: str) -> ModelResults:
+    """What the pickles of release 0.1 call. Whoever opens a pickle trusts it already."""
+    return base._from_bytes(content, source, trust=True)

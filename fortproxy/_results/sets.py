@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from fortproxy._results import plots
-from fortproxy._results.tables import Number, Panel, Table, number
+from fortproxy._results import cells, set_display
+from fortproxy._results.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,17 +16,12 @@ _MEANINGS = {
     "interval": "",
     "empty": "The set is empty: the data reject the model at every value of the effect. Gamma may "
     "be too high, an outcome proxy invalid, the outcome bridge of the wrong form, or the "
-    "covariates or invalid candidates may act non-linearly (try LeastSquares('spline')).",
+    "covariates or invalid candidates may act non-linearly.",
     "disjoint": "The set is disjoint: the data allow separate ranges and reject the values "
     "between. Report all of them.",
     "unbounded": "The set is unbounded: the proxies are too weak to rule out arbitrarily large "
     "effects. No bounded interval would be honest under these assumptions alone.",
 }
-
-
-def _describe(intervals: list[tuple[float, float]], form: str) -> str:
-    text = " or ".join(f"[{low:{form}}, {high:{form}}]" for low, high in intervals)
-    return text.replace("[-inf", "(-inf").replace("inf]", "inf)") or "empty"
 
 
 class ConfidenceSet:
@@ -46,7 +41,12 @@ class ConfidenceSet:
         Where most candidates are valid, the estimate from those that fit the data best.
     valid : list of str
         Those candidates.
+    estimand : str or None
+        "ATE", "ATT" or "ATC", in a model that has those.
     """
+
+    estimand: str | None = None
+    _what, _ratio = "average effect", False
 
     def __init__(
         self,
@@ -76,10 +76,32 @@ class ConfidenceSet:
             return "unbounded"
         return {0: "empty", 1: "interval"}.get(len(self.intervals), "disjoint")
 
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the set on a line, with arrows where it is unbounded.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return set_display.set_plot(self, ax, self._what, self._ratio)
+
     def _sentences(self) -> list[str]:
         level = f"{100 * (1 - self.alpha):g}%"
-        first = f"{level} {self.method} confidence set: {_describe(self.intervals, '.4g')}"
-        return [first, *self._explanation()]
+        digits = cells.suited([(high - low) / 4 for low, high in self.intervals])
+        scale = "logarithm of the " * self._ratio
+        shown = cells.set_text(self.intervals, digits)
+        first = f"{level} confidence set for the {scale}{self._what}: {shown}"
+        best = []
+        if self.estimate is not None:
+            best = [
+                f"The best-fitting candidates, {', '.join(self.valid)}, give {self.estimate:.4g}."
+            ]
+        return [first, f"Method: {self.method}.", *best, *self._explanation()]
 
     def _explanation(self) -> list[str]:
         """What its shape means, and its notes."""
@@ -129,18 +151,7 @@ class UnionConfidenceSet(ConfidenceSet):
         digits : int
             Decimals of the estimates.
         """
-        rows = [
-            [
-                row.Index,
-                number(row.estimate, digits),
-                number(row.strength, 1),
-                number(row.j_pvalue, 3),
-                Number(_describe(row.intervals, f".{digits}f")),
-            ]
-            for row in self.subsets.itertuples()
-        ]
-        header = ["Taken as valid", "Estimate", "F", "J p-value", "Confidence set"]
-        return Table("Subsets of the candidates", [Panel(header, rows)], self._sentences())
+        return set_display.subset_table(self, digits, self._what)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each subset's set as a forest plot, over the union.
@@ -154,4 +165,4 @@ class UnionConfidenceSet(ConfidenceSet):
         -------
         matplotlib.axes.Axes
         """
-        return plots.forest(self.subsets, self.intervals, ax)
+        return set_display.subset_plot(self, ax, self._what, self._ratio)

@@ -1,17 +1,25 @@
-"""Effects within subgroups, from the fitted outcome bridge."""
+"""Effects within subgroups. Each is the fit's estimand, averaged over one group's rows."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fortproxy._design import frames
+from fortproxy._design.adjustment import AdjustmentDesign
+from fortproxy._design.estimands import Estimand
+from fortproxy._design.origins import as_written
 from fortproxy._design.proximal import ProximalDesign
-from fortproxy._design.terms import matrix_of, variables_of
-from fortproxy._exceptions import warn
-from fortproxy._inference.wald import sandwich
-from fortproxy._results.estimates import Estimates
-from fortproxy._results.record import BridgeRecord, Rows
+from fortproxy._design.terms import Atom, matrix_of, variables_of
+from fortproxy._equations.doubly_robust import AdjustmentSystem, Regressions
+from fortproxy._equations.estimators import WEIGHTS, Estimator
+from fortproxy._equations.families import family_from
+from fortproxy._equations.proximal import SolverOptions, System
+from fortproxy._exceptions import EstimationError, warn
+from fortproxy._results.record import BridgeRecord, Record, Rows
+from fortproxy._typing import Array
+from fortproxy.projections._base import Projection, Training
 
 _MAX_GROUPS = 100
 _FEW_ROWS = 10
@@ -26,60 +34,144 @@ def check_estimable(bridge: BridgeRecord) -> None:
         )
 
 
-def subgroup_effects(rows: Rows, bridge: BridgeRecord, by: Any, notes: list[str]) -> Estimates:
-    """The mean of h(W, 1, X) - h(W, 0, X) in each group, with the noise of both h and the mean."""
-    design = rows.design
-    assert isinstance(design, ProximalDesign) and rows.bridge_terms is not None
-    if rows.bridge_influence is None:
-        raise ValueError("Subgroup effects need the sandwich, which this projection lacks.")
-    check_estimable(bridge)
-    terms = [design.outcome_bridge[position] for position in rows.bridge_terms]
-    modifiers = {name for k in bridge.interacting for name in variables_of(terms[k])}
-    modifiers -= design.treatment.variables
-    if not modifiers:
-        raise ValueError(
-            "The outcome bridge has no interaction with the treatment, so every subgroup would get "
-            f"the same effect. Refit with one, such as '{design.treatment.name}:x', in "
-            "outcome_bridge."
-        )
-    names, codes, sources = _groups(rows, by)
-    if design.treatment.variables & sources or design.outcome.variables & sources:
-        raise ValueError("Subgroups must be defined before treatment, not by it or by the outcome.")
-    proxies = {name for term in design.proxies for name in variables_of(term)}
-    if proxies & modifiers and proxies & sources:
-        raise ValueError(
-            f"Subgroups may not be defined by the outcome proxy {min(proxies & sources)!r}: the "
-            "bridge gives the effect only on average over the proxies' noise. Group by a covariate "
-            "or a candidate."
-        )
-    doubts = []
-    if others := sorted((sources & set(rows.frame.columns)) - modifiers):
-        doubts.append(
-            f"The outcome bridge does not interact the treatment with {', '.join(others)}, so the "
-            f"groups differ only through {', '.join(sorted(modifiers))}."
-        )
-    if n_missing := int((codes < 0).sum()):
-        doubts.append(f"{n_missing} row(s) with a missing group are in no subgroup.")
-    members = codes == np.arange(len(names))[:, None]
-    treated = members @ design.treatment.values
-    smaller_arm = np.minimum(treated, members.sum(axis=1) - treated)
-    if thin := [name for name, size in zip(names, smaller_arm, strict=True) if size < _FEW_ROWS]:
-        doubts.append(
-            f"An arm has fewer than {_FEW_ROWS} rows in {'; '.join(thin)}, so the standard error "
-            "there may be far too small."
-        )
-    for doubt in doubts:
-        warn(doubt)
-    notes = [*notes, "Subgroup effects assume that the outcome bridge is right.", *doubts]
-    contrasts = matrix_of(design.contrasts(terms), design.n_rows)
-    shares = members * design.weights
-    shares /= shares.sum(axis=1, keepdims=True)
-    means = shares @ contrasts.T
-    effects = means @ bridge.values
-    influence = means @ rows.bridge_influence.get()
-    influence += design.n_rows * shares * (bridge.values @ contrasts - effects[:, None])
-    covariance = sandwich(influence, rows.clusters)
-    return Estimates("Average effects in subgroups", names, effects, covariance, notes)
+@dataclass
+class Subgroups:
+    """The groups that `by` makes of a result's rows. `doubts` gathers what the user must know."""
+
+    record: Record
+    rows: Rows
+    estimand: Estimand
+    by: Any
+
+    def __post_init__(self) -> None:
+        design = self.rows.design
+        if design is None:
+            raise ValueError("Subgroup effects of this result need a refit: it was saved by 0.1.")
+        self.names, codes, self._sources = _groups(self.rows, self.by)
+        if (design.treatment.variables | design.outcome.variables) & self._sources:
+            raise ValueError(
+                "Subgroups must be defined before treatment, not by it or by the outcome."
+            )
+        self._design, self.doubts = design, []
+        self._members = codes == np.arange(len(self.names))[:, None]
+        treated = self._members @ design.treatment.values
+        self._arm_sizes = np.array([self._members.sum(axis=1) - treated, treated])
+        if n_missing := int((codes < 0).sum()):
+            self.doubts.append(f"{n_missing} row(s) with a missing group are in no subgroup.")
+        if thin := self._named(self._arm_sizes.min(axis=0) < _FEW_ROWS):
+            self.doubts.append(
+                f"An arm has fewer than {_FEW_ROWS} rows in {thin}, so the standard error there "
+                "may be far too small."
+            )
+
+    def effects(self, estimator: Estimator) -> tuple[Array, Array]:
+        """Each group's effect, and its influence values. Warns of the doubts."""
+        arm, weighted = self.estimand.arm, WEIGHTS in estimator.needs
+        needed = [0, 1] if weighted else [] if arm is None else [arm]
+        if empty := self._named((self._arm_sizes[needed] == 0).any(axis=0)):
+            raise ValueError(f"An arm has no rows in {empty}. Merge groups.")
+        design = self._design
+        if isinstance(design, AdjustmentDesign):
+            found = self._solved(self._adjustment_systems(design), estimator)
+        elif weighted:
+            found = self._solved(self._proximal_systems(design), estimator)
+        else:
+            found = self._from_outcome_bridge(design)
+        for doubt in self.doubts:
+            warn(doubt)
+        return found
+
+    def _named(self, chosen: Array) -> str:
+        return "; ".join(name for name, is_in in zip(self.names, chosen, strict=True) if is_in)
+
+    def _indicators(self) -> list[Atom]:
+        pairs = zip(self.names, self._members.astype(float), strict=True)
+        return [Atom(name, values, frozenset(self._sources)) for name, values in pairs]
+
+    def _solved(self, systems: Any, estimator: Estimator) -> tuple[Array, Array]:
+        values, influence = [], []
+        for name, system in zip(self.names, systems, strict=True):
+            try:
+                block = estimator.solve(system)
+            except EstimationError as error:
+                raise EstimationError(f"In {name}: {error}") from None
+            values.append(block.params[0])
+            influence.append(system.stack.influence_of([block])[0])
+        return np.array(values), np.array(influence)
+
+    def _adjustment_systems(self, design: AdjustmentDesign) -> Any:
+        if (family := self.record.details.get("family")) is None:
+            raise ValueError("Subgroup effects need one of statsmodels' own families and links.")
+        covariates = self.record.description.roles["covariates"]
+        if others := sorted((self._sources & set(self.rows.frame.columns)) - set(covariates)):
+            self.doubts.append(
+                f"{', '.join(others)} is not among the covariates, so not adjusted for."
+            )
+        models = Regressions(design, family_from(family))
+        return (AdjustmentSystem(models, self.estimand.within(g)) for g in self._indicators())
+
+    def _proximal_systems(self, design: ProximalDesign) -> Any:
+        if "solver" not in self.record.details:
+            raise ValueError(
+                "Subgroup effects that use weights need a fit with a least-squares projection, "
+                "made by fortproxy 0.2 or later. Leave out estimator=, or refit."
+            )
+        self._refuse_proxies(design)
+        if design.link != "linear" and (found := self._sources & set(design.candidates)):
+            raise ValueError(
+                f"Exponential weights cannot be confined to a group defined by the candidate "
+                f"{min(found)!r}. Use link='linear', or group by a covariate."
+            )
+        options = SolverOptions(**self.record.details["solver"])
+        for group in self._indicators():
+            within = design.with_subgroup(group)
+            projection = Projection()._fit(within, Training.on(within))
+            yield System(projection, self.estimand.within(group), options)
+
+    def _refuse_proxies(self, design: ProximalDesign) -> None:
+        if found := self._sources & {
+            name for term in design.proxies for name in variables_of(term)
+        }:
+            raise ValueError(
+                f"Subgroups may not be defined by the outcome proxy {min(found)!r}: the bridge "
+                "gives the effect only on average over the proxies' noise. Group by a covariate or "
+                "a candidate."
+            )
+
+    def _from_outcome_bridge(self, design: ProximalDesign) -> tuple[Array, Array]:
+        """The mean of h(W, 1, X) - h(W, 0, X), with the noise of both h and the mean."""
+        bridge, rows = self.record.outcome_bridge, self.rows
+        assert bridge is not None and rows.bridge_terms is not None
+        if rows.bridge_influence is None:
+            raise ValueError("Subgroup effects need the sandwich, which this projection lacks.")
+        check_estimable(bridge)
+        terms, _ = as_written([design.outcome_bridge[position] for position in rows.bridge_terms])
+        modifiers = {name for k in bridge.interacting for name in variables_of(terms[k])}
+        modifiers -= design.treatment.variables
+        if not modifiers:
+            robust = "PDR" if self.record.description.model == "Proximal" else "fPMR"
+            raise ValueError(
+                "The outcome bridge has no interaction with the treatment, so every subgroup would "
+                f"get the same effect. Ask for the robust estimator, with estimator={robust!r}, or "
+                f"refit with a term such as '{design.treatment.name}:x' in outcome_bridge."
+            )
+        if any(design.has_proxy(terms[k]) for k in bridge.interacting):
+            self._refuse_proxies(design)
+        if others := sorted((self._sources & set(rows.frame.columns)) - modifiers):
+            self.doubts.insert(
+                0,
+                f"The outcome bridge does not interact the treatment with {', '.join(others)}, so "
+                f"the groups differ only through {', '.join(sorted(modifiers))}.",
+            )
+        contrasts = matrix_of(design.contrasts(terms), design.n_rows)
+        in_estimand, _ = self.estimand.own_and_other(design.treatment.values)
+        shares = self._members * in_estimand * design.weights
+        shares /= shares.sum(axis=1, keepdims=True)
+        means = shares @ contrasts.T
+        effects = means @ bridge.values
+        influence = means @ rows.bridge_influence.get()
+        influence += design.n_rows * shares * (bridge.values @ contrasts - effects[:, None])
+        return effects, influence
 
 
 def _groups(rows: Rows, by: Any) -> tuple[list[str], Any, set[str]]:

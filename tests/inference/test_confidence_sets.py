@@ -1,18 +1,22 @@
 """The sets against a brute-force search over the same statistic."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import minimize
 from scipy.stats import chi2
 
 import fortproxy as fp
-from tests.helpers import columns, doubly_robust, fortified, product_names, residual
+from tests.helpers import columns, doubly_robust, fortified, product_names, proximal, residual
+
+pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 
 
-def brute_force(data, exogenous, own, endogenous, excluded, weights=None, groups=None):
+def brute_force(data, exogenous, own, endogenous, excluded, weights=None, groups=None, among=None):
     """S(tau) from whole-sample regressions. Each term in "a" has its contrast after the "a"."""
     share = np.ones(len(data)) if weights is None else weights
     share, n = share / share.sum(), len(data)
+    target = share if among is None else share * among / (share @ among)
     root = np.sqrt(share)[:, None]
     regressors, terms = columns(data, *own, *exogenous), columns(data, *endogenous)
     contrast = columns(data.assign(a=1), *own, *endogenous) - columns(
@@ -26,11 +30,14 @@ def brute_force(data, exogenous, own, endogenous, excluded, weights=None, groups
         rest = data.y.to_numpy() - terms @ beta
         fitted = solver @ rest
         error, effects = rest - regressors @ fitted, contrast @ np.append(fitted[: len(own)], beta)
-        through = share @ contrast[:, : len(own)] @ solver[: len(own)] * error
+        through = target @ contrast[:, : len(own)] @ solver[: len(own)] * error
         rows = np.column_stack(
-            [instruments * (share * error)[:, None], through + share * (effects - share @ effects)]
+            [
+                instruments * (share * error)[:, None],
+                through + target * (effects - target @ effects),
+            ]
         )
-        means = np.append(rows[:, :-1].sum(axis=0), share @ effects - tau)
+        means = np.append(rows[:, :-1].sum(axis=0), target @ effects - tau)
         rows = rows if groups is None else membership.T @ rows
         return means @ np.linalg.solve(rows.T @ rows * n / (n - regressors.shape[1]), means)
 
@@ -59,18 +66,111 @@ PAPER = (["", "x", "z1", "z2"], ["a"], ["w"], ["a z1", "a z2", "z1 z2"])
 )
 def test_strong_proxies_give_an_interval(data, sampling):
     result = fortified(data, weights=sampling.get("weights")).fit(groups=sampling.get("groups"))
-    found = result.robust_conf_set()
+    found = result.robust_conf_set(bridge="narrow")
     assert found.kind == "interval" and result.ate in found and 0 not in found
     check(found.intervals, *brute_force(data, *PAPER, **sampling), [1.5, 2, 2.5])
-    assert result.robust_conf_set(0.2).width < found.width
+    assert result.robust_conf_set(0.2, bridge="narrow").width < found.width
 
 
-def test_treatment_interactions(data):
+@pytest.mark.parametrize("estimand", ["ATE", "ATT", "ATC"])
+def test_by_default_the_effect_may_vary(data, estimand):
     frame = data.assign(y=data.y + 2 * data.a * data.x)
-    found = fortified(frame, outcome_bridge="a + w + a:w + a:x").fit().robust_conf_set()
-    oracle = brute_force(frame, PAPER[0], ["a", "a x"], ["w", "a w"], PAPER[3])
+    among = {"ATE": None, "ATT": data.a.to_numpy(), "ATC": 1 - data.a.to_numpy()}[estimand]
+    found = fortified(frame).fit(estimand=estimand).robust_conf_set()
+    oracle = brute_force(frame, PAPER[0], ["a", "a x"], ["w", "a w"], PAPER[3], among=among)
     assert found.kind == "interval" and found.width > 2 * 1.96 * 2 / np.sqrt(600)
     check(found.intervals, *oracle, [1, 2, 3])
+    given = fortified(frame, outcome_bridge="a + w + a:w + a:x").fit(estimand=estimand)
+    assert given.robust_conf_set(bridge="narrow").intervals == [pytest.approx(found.intervals[0])]
+
+
+def varying_effect(seed, n=4000):
+    """The effect is 2 + x, a sixth of the rows are treated, and z3 is invalid."""
+    rng = np.random.default_rng(seed)
+    x, u = rng.normal(size=(2, n))
+    z1, z2, z3, w = rng.normal(u, size=(4, n))
+    a = (rng.logistic(size=n) < 1.2 * x + 0.5 * u - 2).astype(int)
+    y = rng.normal((2 + x) * a + x + u + 0.5 * z3)
+    return pd.DataFrame({"y": y, "a": a, "w": w, "x": x, "z1": z1, "z2": z2, "z3": z3})
+
+
+def test_a_subset_lets_the_other_candidates_modify_the_effect():
+    data = varying_effect(0, 1500)
+    union = fortified(data, treatment_proxies="z1 + z2 + z3", gamma=2).fit().union_conf_set()
+    instruments = ["z1", "z2", "a z1", "a z2"]
+    oracle = brute_force(data, ["", "x", "z3"], ["a", "a x", "a z3"], ["w", "a w"], instruments)
+    check(union.subsets.intervals["z1, z2"], *oracle, [1, 2, 3])
+
+
+def test_the_set_covers_a_varying_effect_where_the_narrow_bridge_never_does():
+    fits = [
+        fortified(varying_effect(seed), treatment_proxies="z1 + z2 + z3", gamma=2).fit()
+        for seed in range(8)
+    ]
+    assert sum(2 in fit.conf_set() for fit in fits) >= 7
+    assert not any(2 in fit.union_conf_set(bridge="narrow") for fit in fits)
+
+
+@pytest.mark.parametrize("make", [fp.datasets.make_invalid_proxy, fp.datasets.make_linear_gaussian])
+def test_the_set_is_where_both_parts_agree_at_half_the_level(make):
+    data = make(2000, 1)
+    names = [name for name in data if name.startswith("z")]
+    result = fortified(data, treatment_proxies=names, gamma=len(names) - 1).fit()
+    found, parts = result.conf_set(0.1), [result.robust_conf_set(), result.union_conf_set()]
+    assert found.kind == "interval" and found.width <= min(part.width for part in parts) + 1e-6
+    for value in np.linspace(1, 3, 401):
+        assert (value in found) == all(value in part for part in parts)
+
+
+def test_a_part_that_cannot_be_computed_leaves_its_level_to_the_other(data):
+    frame = data.assign(w2=np.random.default_rng(0).normal(data.w + data.z1 * data.z2))
+    result = fortified(frame, outcome_proxies="w + w2", instruments="a * (z1 * z2)").fit()
+    np.testing.assert_allclose(result.conf_set().intervals, result.robust_conf_set().intervals)
+    assert "The union set cannot be computed. gamma = 1 is too small" in str(result.conf_set())
+    many = fp.datasets.make_linear_gaussian(2000, 0, n_candidates=5)
+    result = fortified(many, treatment_proxies=many.columns[3:-1], gamma=4).fit(
+        groups=many.index % 20
+    )
+    assert result.conf_set().intervals == [pytest.approx(result.union_conf_set().intervals[0])]
+    assert "Anderson-Rubin set cannot be computed" in str(result.conf_set())
+    with pytest.raises(ValueError, match=r"no confidence set.*more clusters"):
+        fortified(data).fit(groups=data.index % 3).conf_set()
+
+
+def test_only_a_majority_gives_the_best_subsets_estimate(data):
+    linear = fp.datasets.make_linear_gaussian(20000, 0, n_candidates=5, n_invalid=2)
+    found = fortified(linear, treatment_proxies=linear.columns[3:-1], gamma=3).fit().conf_set()
+    assert found.valid == ["z1", "z2", "z3"] and found.estimate == pytest.approx(2, abs=0.06)
+    assert "The point estimate lies outside the set" in str(found)
+    assert fortified(data).fit().conf_set().estimate is None
+
+
+def test_a_set_that_is_narrow_for_want_of_fit_says_so():
+    data = fp.datasets.make_linear_gaussian(3000, 0, n_invalid=0)
+    found = [
+        proximal(data.assign(y=data.y + slope * data.z3), treatment_proxies="z1 + z2 + z3")
+        .fit()
+        .conf_set()
+        for slope in np.linspace(0, 0.15, 31)
+    ]
+    *_, last = (each for each in found if each.intervals)
+    assert found[-1].kind == "empty" and last.width < found[0].width / 2
+    assert "nearly reject" in str(last) and "nearly reject" not in str(found[0])
+
+
+def test_the_set_ignores_row_order_units_and_coding():
+    data = varying_effect(1, 1500)
+    other = data.assign(y=5 - 1e3 * data.y, w=data.w * 1e-4 + 3, z1=-7 * data.z1, x=data.x + 50)
+    first, second = (
+        fortified(frame, treatment_proxies=names, gamma=2).fit().conf_set().intervals
+        for frame, names in [(data, "z1 + z2 + z3"), (other[::-1], "z3 + z1 + z2")]
+    )
+    np.testing.assert_allclose(np.ravel(first), np.ravel(second)[::-1] / -1e3, rtol=1e-5)
+
+
+def test_without_proxies_the_set_is_the_interval(data):
+    result = doubly_robust(data).fit()
+    assert result.conf_set(0.1).intervals == [tuple(result.conf_int(0.1).iloc[-1])]
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -82,7 +182,7 @@ def test_weak_heteroskedastic_proxies(seed, proxies):
     found = (
         fortified(data, outcome_proxies=proxies, treatment_proxies=names, gamma=2)
         .fit()
-        .robust_conf_set(0.05)
+        .robust_conf_set(0.05, bridge="narrow")
     )
     excluded = [f"a {name}" for name in names] + product_names(names, [2, 3])
     oracle = brute_force(data, ["", "x", *names], ["a"], proxies, excluded)
@@ -92,7 +192,7 @@ def test_weak_heteroskedastic_proxies(seed, proxies):
 def test_each_subset_of_the_union():
     data = fp.datasets.make_linear_gaussian(3000, 0)
     names = ["z1", "z2", "z3"]
-    union = fortified(data, treatment_proxies=names, gamma=2).fit().union_conf_set()
+    union = fortified(data, treatment_proxies=names, gamma=2).fit().union_conf_set(bridge="narrow")
     for row in union.subsets.itertuples():
         valid = list(row.candidates)
         controls = ["", "x", *(name for name in names if name not in valid)]
@@ -125,7 +225,9 @@ def test_refusals(data):
     frame = data.assign(w2=np.random.default_rng(0).normal(data.w))
     with pytest.raises(ValueError, match="as many columns as the outcome proxies"):
         fortified(frame, outcome_proxies="w + w2").fit().union_conf_set()
-    with pytest.raises(ValueError, match="2 subsets, more than max_subsets=1"):
+    with pytest.raises(
+        ValueError, match=r"2 subsets, more than the limit of 1\. Raise max_subsets"
+    ):
         fortified(data).fit().union_conf_set(max_subsets=1)
     with pytest.raises(ValueError, match="alpha must"):
         fortified(data).fit().robust_conf_set(95)
@@ -138,7 +240,9 @@ def test_refusals(data):
 def test_the_sets_use_the_terms_given_to_any_projection():
     data = fp.datasets.make_invalid_proxy(3000, 0)
     data["y"] += 0.5 * data.z2**2
-    assert "non-linearly" in str(fortified(data).fit().robust_conf_set())
-    projection = fp.projections.Alternating("z1 + z2 + I(z2**2)")
+    data["y"] += data.z2.abs()
+    projection = fp.projections.Alternating("z1 + z2 + I(z2**2) + abs(z2)")
     result = fortified(data, projection=projection).fit(cov_type="bootstrap", n_boot=2)
+    given = fortified(data, residual="x + z1 + z2 + I(z2**2) + abs(z2)").fit()
     assert 2 in result.robust_conf_set() and 2 in result.union_conf_set()
+    np.testing.assert_allclose(result.conf_set().intervals, given.conf_set().intervals, rtol=1e-6)

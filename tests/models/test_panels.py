@@ -56,7 +56,8 @@ def test_the_sets_equal_those_with_dummies():
     explicit = fortified(data, covariates="x + C(firm)", **options).fit()
     for method in ("robust_conf_set", "union_conf_set"):
         np.testing.assert_allclose(
-            getattr(absorbed, method)().intervals, getattr(explicit, method)().intervals, rtol=1e-3
+            *(getattr(each, method)(bridge="narrow").intervals for each in (absorbed, explicit)),
+            rtol=1e-3,
         )
 
 

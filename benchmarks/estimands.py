@@ -1,0 +1,108 @@
+"""Bias and coverage of the effect on the treated, each arm's mean, their ratios and subgroups."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from report import arguments, percent, publish, run_parts
+from scipy.special import expit, logit
+
+import fortproxy as fp
+from fortproxy._exceptions import silenced
+from fortproxy._parallel import run_tasks, seed_of
+
+SEED = 2026
+CELLS = pd.MultiIndex.from_product([[-1, 1], np.linspace(-1.5, 1.5, 7)], names=["u", "x"]).to_frame(
+    False
+)
+WRONG_Q = {"treatment_bridge": "z1:x + z2:x + a + x"}
+
+
+def propensity(u, x):
+    return expit(u + 0.5 * x - 0.7)
+
+
+def mean_outcome(binary, a, u, x, z4):
+    if binary:
+        return 0.3 + 0.1 * u + 0.04 * x - 0.08 * z4 + a * (0.2 + 0.1 * u + 0.04 * x)
+    return 3 + u + 0.5 * x - 0.5 * z4 + a * (2 + 0.7 * u + 0.5 * x)
+
+
+def draw(binary, n, seed):
+    """A binary confounder, four candidates of which z4 is invalid, and an effect in U and X."""
+    rng = np.random.default_rng(seed)
+    u, x = CELLS.to_numpy()[rng.integers(len(CELLS), size=n)].T
+    z = ((u > 0) == (rng.random((4, n)) < 0.85)).astype(int)
+    a = (rng.random(n) < propensity(u, x)).astype(int)
+    mean = mean_outcome(binary, a, u, x, z[3])
+    y = 1.0 * (rng.random(n) < mean) if binary else rng.normal(mean, 0.5)
+    frame = {"y": y, "a": a, "w": rng.normal(u + 0.5 * x, 0.5), "x": x, "high": x > 0}
+    return pd.DataFrame({**frame, **{f"z{k + 1}": z[k] for k in range(4)}})
+
+
+def truths(binary):
+    u, x = CELLS.u, CELLS.x
+    means = [mean_outcome(binary, a, u, x, 0.5 + 0.35 * u) for a in (0, 1)]
+    effect, chance, (control, treated) = means[1] - means[0], propensity(u, x), np.mean(means, 1)
+    found = {
+        "ATE": effect.mean(),
+        "ATT": np.average(effect, weights=chance),
+        "ATC": np.average(effect, weights=1 - chance),
+        "mean, control": control,
+        "mean, treated": treated,
+        "risk ratio": treated / control,
+        "ATE where x > 0": effect[x > 0].mean(),
+    }
+    return found | ({"odds ratio": np.exp(logit(treated) - logit(control))} if binary else {})
+
+
+def readings(binary, n, seed):
+    data = draw(binary, n, seed)
+    roles = {"outcome_proxies": "w", "treatment_proxies": "z1 + z2 + z3 + z4", "covariates": "x"}
+    model = fp.FortifiedProximal.from_formula("y ~ a", data, **roles, gamma=3)
+    fits = {name: model.fit(estimand=name) for name in ("ATE", "ATT", "ATC")}
+    found = {name: fit.tidy().iloc[-1] for name, fit in fits.items()}
+    ate = fits["ATE"]
+    found |= {f"mean, {arm}": row for arm, row in ate.potential_means().tidy().iterrows()}
+    found["risk ratio"] = ate.risk_ratio().tidy().iloc[0]
+    found["ATE where x > 0"] = ate.subgroup_effects("high", estimator="fPMR").tidy().iloc[1]
+    return found | ({"odds ratio": ate.odds_ratio().tidy().iloc[0]} if binary else {})
+
+
+def one_bridge(nonlinearity, options, n, seed):
+    data = fp.datasets.make_invalid_proxy(n, seed, nonlinearity=nonlinearity)
+    roles = {"outcome_proxies": "w", "treatment_proxies": "z1 + z2", "covariates": "x", "gamma": 1}
+    model = fp.FortifiedProximal.from_formula("y ~ a", data, **roles, link="exp", **options)
+    return {f"ATT, {name}": row for name, row in model.fit(estimand="ATT").tidy().iterrows()}
+
+
+def replication(read, number):
+    with silenced():
+        return read(seed_of(SEED, number))
+
+
+def rows_of(options, design, read, truth):
+    batches = run_tasks(partial(replication, read), range(options.reps), options.jobs, None, design)
+    draws = [found for batch in batches for _, found in batch]
+    for name in draws[0]:
+        table, value = pd.DataFrame([each[name] for each in draws]), truth(name)
+        error = table.estimate - value
+        covers = ((table.conf_low <= value) & (value <= table.conf_high)).mean()
+        spread = [f"{error.std():.4f}", f"{table.std_error.mean():.4f}", percent(covers)]
+        yield [design, name, f"{value:.3f}", f"{error.mean():.4f} ({error.sem():.4f})", *spread]
+
+
+def estimands(options):
+    rows = []
+    for binary, name in enumerate(["continuous", "binary"]):
+        rows += rows_of(options, name, partial(readings, binary, 20_000), truths(binary).get)
+    for name, arguments_ in {"only q right": (2, {}), "only h right": (0, WRONG_Q)}.items():
+        rows += rows_of(options, name, partial(one_bridge, *arguments_, 20_000), lambda _: 2.0)
+    header = ["design", "quantity", "truth", "bias (its error)", "SD", "mean SE", "covers"]
+    publish(options, "estimands", header, rows)
+
+
+PARTS = {"estimands": estimands}
+
+if __name__ == "__main__":
+    run_parts(arguments(__doc__, 500), PARTS)

@@ -1,0 +1,197 @@
+"""The Anderson-Rubin set, the union over subsets of candidates, and the set that combines them."""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, chdtri
+
+from fortproxy._design.estimands import Estimand
+from fortproxy._design.proximal import ProximalDesign
+from fortproxy._design.terms import INTERCEPT, Term, crossed, distinct
+from fortproxy._inference.anderson_rubin import Hypothesis, Moments
+from fortproxy._inference.inversion import Intervals, Problem, intersect, invert, unite
+from fortproxy._linalg.clusters import Clusters
+
+MAX_SUBSETS = 1000
+_ROBUST, _UNION = "Anderson-Rubin", "union"
+
+
+@dataclass(frozen=True)
+class Combined:
+    """The arguments of a `ConfidenceSet`, but for its level."""
+
+    intervals: Intervals
+    method: str
+    notes: list[str]
+    estimate: float | None = None
+    valid: tuple[str, ...] = ()
+
+
+@dataclass
+class Sets:
+    """The sets of one design.
+
+    If `wide`, h holds the balance functions, so the effect may vary with X and with the hidden
+    confounder. Otherwise h is the outcome bridge as the user gave it.
+    """
+
+    design: ProximalDesign
+    estimand: Estimand
+    clusters: Clusters | None
+    wide: bool = True
+    _shared: list[Term] = field(init=False)
+    _products: list[tuple[Term, frozenset[str]]] = field(init=False)
+
+    def __post_init__(self) -> None:
+        design = self.design
+        given = itertools.chain.from_iterable(design.regressions.values())
+        basis = distinct(design.basis, filter(design.is_removed, given), design.nonlinear)
+        self._shared = [term for term in basis if not design.candidates_in(term)]
+        self._products = [(term, names) for term in basis if (names := design.candidates_in(term))]
+
+    def robust(self, alpha: float) -> Intervals:
+        """The subvector Anderson-Rubin set with the fortified instruments."""
+        hypothesis = self._fortified()
+        return invert([self._moments([hypothesis]).problem(hypothesis)[0]], alpha)[0].intervals
+
+    def union(self, alpha: float, max_subsets: int) -> tuple[Intervals, pd.DataFrame]:
+        """The union of the sets that each take gamma candidates as valid, and their table."""
+        subsets = self._subsets(max_subsets)
+        moments = self._moments(list(subsets.values()))
+        table = _tabulate({names: moments.problem(h) for names, h in subsets.items()}, alpha)
+        return unite(list(table.intervals)), table
+
+    def combined(self, alpha: float) -> Combined:
+        """Their intersection, each at alpha / 2, or the one that can be computed, at alpha.
+
+        Whether a part can be computed depends on counts alone, so choosing by it costs no level.
+        """
+        parts, failures = {_ROBUST: {(): self._fortified()}}, {}
+        if self.design.max_invalid:  # else the one subset says no more than the first part
+            try:
+                parts[_UNION] = self._subsets(MAX_SUBSETS)  # type: ignore[assignment]
+            except ValueError as error:
+                failures[_UNION] = str(error)
+        moments = self._moments([h for part in parts.values() for h in part.values()])
+        problems = {}
+        for name, part in parts.items():
+            try:
+                problems[name] = {names: moments.problem(h) for names, h in part.items()}
+            except ValueError as error:
+                failures[name] = str(error)
+        reasons = [f"The {name} set cannot be computed. {why}" for name, why in failures.items()]
+        if not problems:
+            raise ValueError(" ".join(["This fit has no confidence set.", *reasons]))
+        level = alpha / len(problems)
+        tables = {name: _tabulate(part, level) for name, part in problems.items()}
+        intervals = intersect([unite(list(table.intervals)) for table in tables.values()])
+        notes = [*reasons, *_near_rejection(intervals, list(tables.values()), alpha, level)]
+        if not intervals and not any(table.rejected.all() for table in tables.values()):
+            notes.append("Its two parts are not empty, but have no value in common.")
+        if self.design.nonlinear:
+            notes.append(
+                f"It adjusts for {len(self.design.nonlinear)} non-linear term(s) that the data "
+                "call for, which the estimate does not."
+            )
+        return Combined(intervals, " and ".join(tables), notes, *self._best(tables.get(_UNION)))
+
+    def _best(self, subsets: pd.DataFrame | None) -> tuple[float | None, tuple[str, ...]]:
+        """The best-fitting subset. Only a majority that over-identifies h can show itself valid."""
+        design = self.design
+        majority = design.gamma > max(len(design.candidates) / 2, len(design.proxies))
+        if subsets is None or not majority or subsets.rejected.all():
+            return None, ()
+        allowed = subsets[~subsets.rejected]
+        best = allowed.sort_values(["j_pvalue", "j_statistic"], ascending=[False, True]).iloc[0]
+        return float(best.estimate), best.candidates
+
+    def _moments(self, hypotheses: list[Hypothesis]) -> Moments:
+        design, bridge = self.design, self.design.outcome_bridge
+        if self.wide:
+            by_arm = self._by_arm([INTERCEPT, *design.proxies, *design.covariates])
+            balance = [term for term in design.balance if not design.is_removed(term)]
+            bridge = distinct(by_arm, design.proxies, bridge, balance)
+        return Moments(design, self.estimand, bridge, self._shared, hypotheses, self.clusters)
+
+    def _by_arm(self, terms: list[Term]) -> list[Term]:
+        return crossed([(self.design.treatment,)], terms)
+
+    def _fortified(self) -> Hypothesis:
+        design, instruments = self.design, self.design.instruments
+        if self.wide:  # each arm has its own coefficient of W, and needs its own instruments
+            alone = [] if design.max_invalid else design.candidate_terms
+            instruments = distinct(instruments, self._by_arm(design.candidate_terms), alone)
+        return Hypothesis([term for term, _ in self._products], instruments)
+
+    def _subsets(self, max_subsets: int) -> dict[tuple[str, ...], Hypothesis]:
+        design = self.design
+        if not design.fits_union():
+            raise ValueError(
+                f"gamma = {design.gamma} is too small for it: each subset of candidates needs as "
+                f"many columns as the outcome proxies, {len(design.proxies)}."
+            )
+        if (count := math.comb(len(design.candidates), design.gamma)) > max_subsets:
+            raise ValueError(
+                f"K = {len(design.candidates)} and gamma = {design.gamma} make {count:,} subsets, "
+                f"more than the limit of {max_subsets:,}."
+            )
+        multipliers = [INTERCEPT, *design.modifiers]
+        hypotheses = {}
+        for subset in itertools.combinations(design.candidates, design.gamma):
+            valid = [term for name in subset for term in design.candidates[name]]
+            controls = [term for term, names in self._products if names.isdisjoint(subset)]
+            if self.wide:  # the other candidates are covariates here, and may modify the effect
+                others = (terms for name, terms in design.candidates.items() if name not in subset)
+                controls += self._by_arm([term for terms in others for term in terms])
+            instruments = crossed(valid + self._by_arm([*valid, INTERCEPT]), multipliers)
+            hypotheses[subset] = Hypothesis(controls, instruments)
+        return hypotheses
+
+
+def _tabulate(built: dict, alpha: float) -> pd.DataFrame:
+    """One row for each hypothesis, from its problem and its strength."""
+    problems: list[Problem] = [problem for problem, _ in built.values()]
+    rows = [
+        {
+            "estimate": solution.estimate,
+            "lower": solution.intervals[0][0] if solution.intervals else np.nan,
+            "upper": solution.intervals[-1][1] if solution.intervals else np.nan,
+            "strength": strength,
+            "j_statistic": solution.statistic if problem.df else np.nan,
+            "j_df": problem.df,
+            "j_pvalue": chdtrc(problem.df, solution.statistic) if problem.df else np.nan,
+            "rejected": not solution.intervals,
+            "intervals": solution.intervals,
+            "candidates": subset,
+        }
+        for (subset, (problem, strength)), solution in zip(
+            built.items(), invert(problems, alpha), strict=True
+        )
+    ]
+    return pd.DataFrame(rows, pd.Index([", ".join(subset) for subset in built], name="valid"))
+
+
+def _near_rejection(
+    intervals: Intervals, parts: list[pd.DataFrame], alpha: float, level: float
+) -> list[str]:
+    """A note if a set is narrow for want of fit, and not for its precision.
+
+    A piece holds the effects that raise the statistic from J to the critical value. With less
+    room than a test of one parameter has, it is narrower than a Wald interval could be.
+    """
+    if not intervals or math.isinf(intervals[-1][1] - intervals[0][0]):
+        return []
+    cramped = any(
+        (chdtri(part.j_df + 1, level) - part.j_statistic.fillna(0)).max() < chdtri(1, alpha)
+        for part in parts
+    )
+    centres = [centre for part in parts for centre in part.estimate[~part.rejected]]
+    at_the_edges = not any(low <= centre <= high for centre in centres for low, high in intervals)
+    note = (
+        "The data nearly reject the model, and that makes the set narrow. Its width is then no "
+        "measure of precision."
+    )
+    return [note] if cramped or at_the_edges else []
