@@ -42,9 +42,15 @@ def check_informative(
     """
     span = Span(sample, columns, n_controls)
     rounded = _rounded_copies(sample, span)
-    informative = {owners[position] for position in span.kept if position not in rounded}
+    kept = set(span.kept.tolist()) - set(rounded)
+    informative = {owners[position] for position in kept}
     for position, (role, name) in enumerate(owners):
-        if (role, name) not in informative:
+        if position in kept:
+            continue
+        own_role = [k for k in range(position + 1) if owners[k][0] == role]
+        if (role, name) not in informative or _is_in_two_roles(
+            sample, columns[own_role], n_controls
+        ):
             alone = Span(sample, columns[position : position + 1], n_controls)
             own = alone.rank - len(_rounded_copies(sample, alone))
             others = "the treatment, other proxies and covariates" if own else "the covariates"
@@ -56,6 +62,19 @@ def check_informative(
                 f"{role} {name!r} is collinear with {others}, so it adds nothing to them.{doubt} "
                 "Remove it, or the variable that duplicates it."
             )
+
+
+def _is_in_two_roles(sample: Sample, columns: Array, n_controls: int) -> bool:
+    """Whether the last of a role's columns, known to be redundant, is so only given other roles.
+
+    That makes w its own instrument even if ``I(w**2)`` is new. Dummies may share a level.
+    """
+    known: list[Term] = getattr(sample.table, "terms", [])
+    term = known[columns[-1]] if columns[-1] < len(known) else ()
+    if any(atom.recipe is None or atom.recipe.factor.levels is not None for atom in term):
+        return False
+    span, last = Span(sample, columns, n_controls), len(columns) - 1
+    return last in span.kept and last not in _rounded_copies(sample, span)
 
 
 def _rounded_copies(sample: Sample, span: Span) -> dict[int, str]:
