@@ -20,6 +20,7 @@ from fortproxy._exceptions import warn, whole_number
 
 LINKS = ("linear", "exp", "exp-signed")
 ROWS_PER_EXTRA_INSTRUMENT = 100
+_MANY_LEVELS = 200
 NO_PROXY = {"outcome_proxies": "it must be a function of Z, A and X alone"}
 _NO_CANDIDATE = {"treatment_proxies": "it must be a function of W, A and X alone"}
 _ONLY_Z_AND_X = dict.fromkeys(
@@ -35,12 +36,14 @@ def build_design(
     With no `gamma` the model is the conventional one, which takes every candidate as valid.
     """
     design = bare_design(dataset, gamma, link)
+    if link == "linear":
+        _suggest_absorbing(dataset)
     in_residual = _set_outcome_bridge(design, dataset)
     order = set_basis(design, dataset, options, in_residual)
     _set_instruments(design, dataset, order, gamma is None)
     _set_treatment_bridge(design, dataset, options)
     for name in options.regressions:
-        design.regressions[name] = dataset.working_terms(name, _ONLY_Z_AND_X) or []
+        design.regressions[name] = _given(dataset, name, _ONLY_Z_AND_X) or []
     index = design.signed(design.index) if link == "linear" else design.index
     check_size(design, len(distinct(design.basis, design.instruments, index, design.balance)))
     return design
@@ -71,12 +74,34 @@ def bare_design(dataset: Dataset, gamma: int | None, link: str = "linear") -> Pr
         dataset.outcome,
         treatment,
         sign,
-        dataset.covariates(),
-        varying(dataset, "outcome_proxies"),
+        dataset.covariates(near_origin=True),
+        _near_origin(dataset, varying(dataset, "outcome_proxies")),
         candidates,
         n_valid,
         link,
     )
+
+
+def _near_origin(dataset: Dataset, terms: list[Term]) -> list[Term]:
+    return dataset.near_origin([INTERCEPT, *terms])[1:]
+
+
+def _given(dataset: Dataset, name: str, forbidden: dict[str, str]) -> list[Term] | None:
+    terms = dataset.working_terms(name, forbidden)
+    return terms and dataset.near_origin(terms)
+
+
+def _suggest_absorbing(dataset: Dataset) -> None:
+    for text, *others in dataset.request.roles["covariates"]:
+        if (
+            not others
+            and (count := len(dataset.evaluator.factor(text)[0].levels or ())) >= _MANY_LEVELS
+        ):
+            names = ":".join(sorted(dataset.request.variables[text]))
+            warn(
+                f"{text!r} makes {count:,} dummies, which is slow. absorb={names!r} removes their "
+                "effects far faster, though it does not interact them with the treatment."
+            )
 
 
 def varying(dataset: Dataset, role: str) -> list[Term]:
@@ -106,7 +131,7 @@ def candidates_of(dataset: Dataset) -> dict[str, list[Term]]:
 
 def _set_outcome_bridge(design: ProximalDesign, dataset: Dataset) -> list[Term]:
     """Set h, and return those of its terms that belong in l."""
-    terms = dataset.working_terms("outcome_bridge", _NO_CANDIDATE)
+    terms = _given(dataset, "outcome_bridge", _NO_CANDIDATE)
     if terms is None:
         terms = [(design.treatment,), *design.proxies]
     design.outcome_bridge = [term for term in terms if not design.is_removed(term)]
@@ -156,7 +181,7 @@ def set_basis(
     orders = range(1, order + 1)
     check_size(design, len(covariates) + count_products(groups, orders) * len(multipliers))
     default = distinct([INTERCEPT], covariates, crossed(products(groups, orders), multipliers))
-    given = dataset.working_terms("residual", _ONLY_Z_AND_X)
+    given = _given(dataset, "residual", _ONLY_Z_AND_X)
     for term in given or []:
         if not design.is_removed(term):
             raise ValueError(
@@ -207,7 +232,7 @@ def instrument_products(design: ProximalDesign, order: int) -> list[Term]:
 def _set_instruments(
     design: ProximalDesign, dataset: Dataset, order: int, conventional: bool
 ) -> None:
-    given = dataset.working_terms("instruments", NO_PROXY)
+    given = _given(dataset, "instruments", NO_PROXY)
     if given is not None:
         design.instruments = [term for term in given if term]
         return
@@ -226,14 +251,17 @@ def _set_instruments(
 
 def _set_treatment_bridge(design: ProximalDesign, dataset: Dataset, options: BasisOptions) -> None:
     treatment, candidates = [(design.treatment,)], design.candidate_terms
-    index = dataset.working_terms("treatment_bridge", NO_PROXY)
+    index = _given(dataset, "treatment_bridge", NO_PROXY)
     if index is None and design.link == "linear":
         unremoved = [] if options.removes_covariates else design.residual[1:]
         by_arm = crossed(treatment, [INTERCEPT, *candidates, *design.covariates])
         by_arm += [] if design.max_invalid else candidates  # the control arm needs them too
         index = design.signed(distinct(design.instruments, by_arm, unremoved))
     elif index is None:
-        candidates, covariates = dataset.terms("treatment_proxies"), dataset.terms("covariates")
+        candidates, covariates = (
+            _near_origin(dataset, dataset.terms(role))
+            for role in ("treatment_proxies", "covariates")
+        )
         if design.link == "exp":
             index = [INTERCEPT, *candidates, *design.signed([INTERCEPT, *candidates, *covariates])]
         else:
@@ -242,7 +270,7 @@ def _set_treatment_bridge(design: ProximalDesign, dataset: Dataset, options: Bas
         raise ValueError("treatment_bridge has no terms.")
     design.index = distinct(design.signed(index) if design.link == "exp-signed" else index)
 
-    given = dataset.working_terms("balance", _NO_CANDIDATE)
+    given = _given(dataset, "balance", _NO_CANDIDATE)
     if given is None:
         by_arm = crossed(treatment, [INTERCEPT, *design.proxies, *design.covariates])
         unremoved = [] if options.removes_covariates else design.covariates
