@@ -2,22 +2,29 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 
 from fortproxy._exceptions import check_alpha, whole_number
-from fortproxy._results.base import ModelResults as Results
-from fortproxy._results.summary import describe_covariance
-from fortproxy._results.tables import Number, Panel, Table, number
+from fortproxy._results.cells import Format, Number, Panel, level, suited
+from fortproxy._results.columns import (
+    STRENGTH_NOTE,
+    Column,
+    Fits,
+    column_notes,
+    interval_cell,
+    labelled,
+    read_columns,
+    uncertainty_note,
+)
+from fortproxy._results.effects import ESTIMANDS, Effect, absorbed_names
+from fortproxy._results.tables import Table
 
 _STARS = (0.1, 0.05, 0.01)
-_WEAK_NOTE = (
-    "Weak proxies in {}: the estimates lean toward the confounded ones, and their intervals may "
-    "be far too narrow."
-)
-STRENGTH_NOTE = "Strength is the smallest first-stage F statistic of either bridge."
+_HEADLINES = ("effect", "ATE")
 
 
 def compare(
-    results: Mapping[str, Results] | Sequence[Results],
+    results: Fits,
     *,
     estimators: Sequence[str] | str | None = None,
     show: str = "se",
@@ -27,150 +34,192 @@ def compare(
     alpha: float = 0.05,
     title: str = "",
     notes: Sequence[str] | str = (),
+    treatment: str | Mapping[str, str] | None = None,
 ) -> Table:
     """Put fits side by side, one column each.
 
-    Under the estimates stand n, K, gamma and the strength of identification, and the outcome,
-    treatment or weighting if those differ between the fits. A fit's warnings,
-    weak proxies among them, become notes.
+    A fit with weak proxies gets its confidence set, and no stars. Under the estimates stand the
+    estimand, n, K, gamma, the strength of identification and any problems, and the outcome,
+    treatment or weighting if those differ between the fits. A fit's warnings become notes. An
+    effect that is a ratio is shown as a ratio.
 
     Parameters
     ----------
-    results : dict or list of Results
-        The fits, under their column headings. A list is numbered.
+    results : dict or list
+        The fits, under their column headings. A list is numbered. A regression fitted by
+        statsmodels or linearmodels shows its coefficient of the treatment.
     estimators : list of str, optional
-        The rows to show, in order; by default all. "ATE" stands for each fit's headline.
-    show : {"se", "ci"}
-        Standard errors or confidence intervals under the estimates.
+        The rows to show, in order; by default every estimate of the treatment's effect. "effect"
+        stands for each fit's headline. So does "ATE", but the row is renamed if a fit estimates
+        something else.
+    show : {"se", "ci", "set"}
+        Standard errors or confidence intervals under the estimates, or each fit's confidence set
+        whether or not its proxies are weak.
     stars : bool
         Mark p-values below 0.1, 0.05 and 0.01.
     labels : dict, optional
         New names for rows or columns, such as ``{"fPMR": "Multiply robust", "n": "Patients"}``.
     digits : int, optional
-        Decimals of the estimates; by default 3, or more if a standard error needs them.
+        Decimals of the estimates; by default 3, or as many as suit the standard errors.
     alpha : float
-        One minus the level of the intervals.
+        One minus the level of the intervals and sets.
     title : str
         The heading or caption.
     notes : str or list of str
         Your own notes, after the automatic ones.
+    treatment : str or dict, optional
+        The name of the treatment's coefficient in other packages' fits, for all or by column. By
+        default it is found from the treatment of the fortproxy fits.
 
     Returns
     -------
     Table
         With `as_text`, `as_latex`, `as_html`, `as_markdown`, `as_csv` and `to_frame`.
     """
-    fits = named_fits(results)
-    if show not in ("se", "ci"):
-        raise ValueError(f"show must be 'se' or 'ci'; got {show!r}.")
+    fits = labelled(results)
+    if show not in ("se", "ci", "set"):
+        raise ValueError(f"show must be 'se', 'ci' or 'set'; got {show!r}.")
     check_alpha(alpha)
-    digits = decimals(digits, 3, fits.values())
-    known = list(dict.fromkeys(name for fit in fits.values() for name in fit.params.index))
-    wanted = [estimators] if isinstance(estimators, str) else list(estimators or known)
-    if unknown := [name for name in wanted if name not in (*known, "ATE")]:
-        raise ValueError(f"No fit has the estimator {unknown[0]!r}; they have {known}.")
-    rows: list[list[str]] = []
-    for name in wanted:
-        pairs = [_cells(fit, name, show, stars, digits, alpha) for fit in fits.values()]
-        rows += [[name, *(top for top, _ in pairs)], ["", *(bottom for _, bottom in pairs)]]
-    footer = _footer(list(fits.values()))
+    digits = checked_digits(digits)
+    by_label = read_columns(fits, alpha, show == "set", treatment)
+    columns = list(by_label.values())
+    wanted = _wanted(estimators, by_label)
+    picked = {name: [_pick(column, name) for column in columns] for name in wanted}
     renamed = {str(old): str(new) for old, new in (labels or {}).items()}
-    if unknown := sorted(set(renamed) - {*fits, *known, *wanted, *(row[0] for row in footer)}):
+    rows: list[list[str]] = []
+    for name, effects in picked.items():
+        forms = _formats(columns, name, picked, digits)
+        cells = (_cells(*each, show, stars) for each in zip(columns, effects, forms, strict=True))
+        tops, bottoms = zip(*cells, strict=True)
+        rows.append([name if name in renamed else _row_name(name, columns), *tops])
+        rows += [["", *bottoms]] if any(bottoms) else []
+    pairs = list(zip(columns, _formats(columns, "effect", picked, digits), strict=True))
+    sets = [
+        [f"{level(alpha)} set", *(column.set_cell(form) for column, form in pairs)],
+        ["Best subset", *(column.best_cell(form) for column, form in pairs)],
+    ]
+    footer = _footer(columns)
+    known = {*fits, *wanted, "Problems", *(row[0] for row in rows + sets + footer)}
+    if unknown := sorted(set(renamed) - known.union(*(column.effects for column in columns))):
         raise ValueError(f"labels renames {unknown[0]!r}, which is no row or column of the table.")
+    rows += [row for row in sets if any(row[1:])]
     footer = [row for row in footer if any(row[1:])]
     body = [[renamed.get(label, label), *cells] for label, *cells in rows + footer]
-    columns = [renamed.get(label, label) for label in fits]
-    fits = (
-        dict(zip(columns, fits.values(), strict=True)) if len(set(columns)) == len(fits) else fits
-    )
-    automatic = [uncertainty_note(fits, alpha if show == "ci" else None)]
-    automatic += ["* p < 0.1, ** p < 0.05, *** p < 0.01."] if stars else []
-    automatic += [STRENGTH_NOTE] if footer[-1][0] == "Strength" else []
-    panel = Panel(["", *columns], body, "l" + "c" * len(columns), (len(rows),))
+    headings = [renamed.get(label, label) for label in fits]
+    if len(set(headings)) == len(headings):
+        by_label = dict(zip(headings, columns, strict=True))
+    automatic: list[str] = []
+    if any(not row[0] for row in rows):
+        automatic.append(uncertainty_note(by_label, alpha if show == "ci" else None))
+    automatic += _legend(columns, stars) + [STRENGTH_NOTE] * any(r[0] == "Strength" for r in footer)
+    panel = Panel(["", *headings], body, "l" + "c" * len(headings), (len(rows),))
     own = [notes] if isinstance(notes, str) else list(notes)
-    return Table(title, [panel], [*automatic, *warning_notes(fits), *own])
+    return Table(title, [panel], [*automatic, *column_notes(by_label), *own])
 
 
-def named_fits(results: Mapping[str, Results] | Sequence[Results]) -> dict[str, Results]:
-    """Fits under text labels."""
-    if not isinstance(results, Mapping):
-        listed = results if isinstance(results, Sequence) else [results]
-        results = {f"({position})": fit for position, fit in enumerate(listed, 1)}
-    if not results or not all(isinstance(fit, Results) for fit in results.values()):
-        raise ValueError("Give a dict or list of fortproxy results, as returned by model.fit().")
-    return {str(label): fit for label, fit in results.items()}
+def checked_digits(digits: int | None) -> int | None:
+    """The user's decimals, if any."""
+    return None if digits is None else whole_number(digits, "digits", 0, 15)
 
 
-def decimals(digits: int | None, usual: int, fits: Iterable[Results]) -> int:
-    """The user's digits, or enough to show two of the smallest standard error."""
-    if digits is not None:
-        return whole_number(digits, "digits", 0, 15)
-    smallest = min((se for fit in fits for se in fit.bse if se > 0), default=1.0)
-    return min(max(usual, 1 - math.floor(math.log10(smallest))), 15)
+def scale_of(column: Column, effects: Iterable[Effect | None]) -> list[float]:
+    """The standard errors that set a column's digits; without any, a quarter of its set."""
+    errors = [each.std_error for each in effects if each and 0 < each.std_error < math.inf]
+    pieces = (column.found and column.found.intervals) or []
+    return errors or [(high - low) / 4 for low, high in pieces]
 
 
-def interval(fit: Results, name: str, digits: int, alpha: float) -> Number:
-    """An estimator's interval in parentheses."""
-    low, high = fit.conf_int(alpha).loc[name]
-    return Number(f"({number(low, digits)}, {number(high, digits)})")
+def _wanted(estimators: Sequence[str] | str | None, columns: dict[str, Column]) -> list[str]:
+    usual = list(dict.fromkeys(name for column in columns.values() for name in column.shown))
+    wanted = [estimators] if isinstance(estimators, str) else list(estimators or usual)
+    for name in wanted:
+        if any(name in column.effects for column in columns.values()):
+            continue
+        if name not in _HEADLINES:
+            raise ValueError(
+                f"No fit has the estimator {name!r}; they have {usual}. 'effect' stands for each "
+                "fit's headline."
+            )
+        if blind := [label for label, column in columns.items() if column.headline is None]:
+            raise ValueError(f"Name the treatment's coefficient in {blind[0]}, with treatment=.")
+    return wanted
 
 
-def strength(fit: Results) -> Number:
-    """The weaker bridge's F statistic, marked if the fit is flagged."""
-    bridges = fit.diagnostics._strengths()
-    text = number(fit.diagnostics.strength, 1) if bridges else ""
-    return Number(f"{text} (weak)".strip() if fit.diagnostics.weak else text)
+def _pick(column: Column, name: str) -> Effect | None:
+    if name in _HEADLINES and column.headline and name not in column.shown:
+        name = column.headline
+    return column.effects.get(name)
 
 
-def uncertainty_note(fits: dict[str, Results], alpha: float | None) -> str:
-    """What stands in parentheses, and how it was computed."""
-    methods: dict[str, list[str]] = {}
-    for label, fit in fits.items():
-        methods.setdefault(describe_covariance(fit._record), []).append(label)
-    how = "; ".join(
-        method if len(methods) == 1 else f"{method} for {', '.join(labels)}"
-        for method, labels in methods.items()
-    )
-    what = "Standard errors" if alpha is None else f"{100 * (1 - alpha):g}% confidence intervals"
-    return f"{what} in parentheses ({how})."
+def _row_name(name: str, columns: list[Column]) -> str:
+    """A row asked for as "ATE" keeps that name only if every fit of ours estimates the ATE."""
+    if name != "ATE" or any(name in column.effects for column in columns):
+        return name
+    estimands = {column.estimand for column in columns if column.fit is not None}
+    if len(estimands) > 1 or any(column.measure for column in columns):
+        return "effect"
+    return next(iter(estimands), "") or "effect"
 
 
-def warning_notes(fits: dict[str, Results]) -> list[str]:
-    """One note that lists the weak fits, and one for each other warning."""
-    weak = [label for label, fit in fits.items() if fit.diagnostics.weak]
-    others: dict[str, list[str]] = {}
-    for label, fit in fits.items():
-        for finding in fit.diagnostics._findings:
-            if finding.kind != "weak":
-                others.setdefault(finding.note, []).append(label)
-    notes = [_WEAK_NOTE.format("; ".join(weak))] if weak else []
-    return notes + [f"{'; '.join(labels)}: {alert}" for alert, labels in others.items()]
+def _formats(
+    columns: list[Column], name: str, picked: dict[str, list[Effect | None]], digits: int | None
+) -> list[Format]:
+    """A row's format in each column. The effects on one outcome and one scale share theirs."""
+    of_treatment = {*_HEADLINES, *(each for column in columns for each in column.shown)}
+    alike = [each for each in picked if each in of_treatment] if name in of_treatment else [name]
+    errors: dict[tuple[str, bool], list[float]] = {}
+    keys = [(column.outcome, bool(column.measure)) for column in columns]
+    for k, (key, column) in enumerate(zip(keys, columns, strict=True)):
+        errors.setdefault(key, []).extend(scale_of(column, (picked[each][k] for each in alike)))
+    return [suited(errors[key], 3, digits) for key in keys]
 
 
 def _cells(
-    fit: Results, name: str, show: str, stars: bool, digits: int, alpha: float
+    column: Column, effect: Effect | None, form: Format, show: str, stars: bool
 ) -> tuple[str, str]:
-    name = fit.params.index[-1] if name == "ATE" else name
-    if name not in fit.params:
+    """An estimate, and what stands under it."""
+    if effect is None or math.isnan(effect.estimate):
         return "", ""
-    marks = "*" * sum(fit.pvalues[name] < level for level in _STARS) if stars else ""
-    error = Number(f"({number(fit.bse[name], digits)})")
-    return (
-        Number(number(fit.params[name], digits) + marks),
-        error if show == "se" else interval(fit, name, digits, alpha),
-    )
+    marks = "*" * sum(effect.pvalue < p for p in _STARS) if stars and effect.trusted else ""
+    top = Number(form(effect.estimate) + marks)
+    if math.isnan(effect.std_error) or (show == "set" and column.has_set_for(effect.name)):
+        return top, ""
+    if show == "ci":
+        return top, interval_cell(effect, form)
+    return top, Number(f"({form(effect.std_error)})")
 
 
-def _footer(fits: list[Results]) -> list[list[str]]:
-    about = [fit._record.description for fit in fits]
+def _footer(columns: list[Column]) -> list[list[str]]:
+    about = [column.fit._record.description if column.fit else None for column in columns]
+    settings = [each.settings if each else {} for each in about]
     contexts = {
-        "Outcome": [each.outcome for each in about],
-        "Treated": [f"{each.treatment} = {each.treated}" for each in about],
-        "Weighted": ["yes" if each.weighted else "no" for each in about],
+        "Outcome": [column.outcome for column in columns],
+        "Treated": [
+            "" if not a else a.treatment if a.treated is None else f"{a.treatment} = {a.treated}"
+            for a in about
+        ],
+        "Weighted": ["" if not each else "yes" if each.weighted else "no" for each in about],
     }
+    measured = any(column.measure for column in columns)
+    faults = zip_longest(*(column.faults for column in columns), fillvalue="")
     return [
-        *([key, *cells] for key, cells in contexts.items() if len(set(cells)) > 1),
-        ["n", *(Number(fit.nobs) for fit in fits)],
-        *([key, *(Number(each.settings.get(key, "")) for each in about)] for key in ("K", "gamma")),
-        ["Strength", *map(strength, fits)],
+        ["Estimand", *(column.estimand for column in columns)],
+        ["Measure", *(column.measure or "difference" * measured for column in columns)],
+        *([key, *cells] for key, cells in contexts.items() if len(set(cells) - {""}) > 1),
+        ["Absorbed", *(absorbed_names(c.fit._record) if c.fit else "" for c in columns)],
+        ["n", *(Number(column.nobs) for column in columns)],
+        *([key, *(Number(each.get(key) or "") for each in settings)] for key in ("K", "gamma")),
+        ["Strength", *(column.strength() for column in columns)],
+        *(["" if k else "Problems", *cells] for k, cells in enumerate(faults)),
     ]
+
+
+def _legend(columns: list[Column], stars: bool) -> list[str]:
+    """What the stars and the estimands' names mean."""
+    notes = []
+    if stars:
+        withheld = any(not each.trusted for column in columns for each in column.effects.values())
+        reason = " A fit that rests on its confidence set, or on weak proxies, has no stars."
+        notes.append("* p < 0.1, ** p < 0.05, *** p < 0.01." + reason * withheld)
+    names = [name for name in ESTIMANDS if any(name == column.estimand for column in columns)]
+    return notes + ["; ".join(f"{name}: {ESTIMANDS[name]}" for name in names) + "."] * bool(names)

@@ -1,5 +1,7 @@
 """A fit's effects as tables and plots show them: named, and as ratios where they are ratios."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -29,6 +31,22 @@ class Effect:
     ratio: str | None = None
     trusted: bool = True
 
+    @classmethod
+    def shown(
+        cls,
+        name: str,
+        value: float,
+        error: float,
+        ends: Iterable[float],
+        pvalue: float,
+        ratio: str | None,
+        trusted: bool = True,
+    ) -> "Effect":
+        """From a coefficient, which is a logarithm if there is a `ratio`."""
+        value, low, high = (on_scale(each, ratio) for each in (value, *ends))
+        error = error * value if ratio else error
+        return cls(name, value, error, (low, high), pvalue, ratio, trusted)
+
 
 @dataclass(frozen=True)
 class ShownSet:
@@ -46,9 +64,7 @@ def effects_of(fit: "ModelResults", alpha: float) -> dict[str, Effect]:
     trusted, found = not (fit._reports_set() or fit.diagnostics.weak), {}
     columns = fit.params, fit.bse, fit.pvalues, fit.conf_int(alpha).to_numpy()
     for each, value, error, pvalue, ends in zip(fit._record.parameters, *columns, strict=True):
-        value, low, high = (on_scale(x, each.ratio) for x in (value, *ends))
-        error *= value if each.ratio else 1
-        found[each.name] = Effect(each.name, value, error, (low, high), pvalue, each.ratio, trusted)
+        found[each.name] = Effect.shown(each.name, value, error, ends, pvalue, each.ratio, trusted)
     return found
 
 
@@ -69,6 +85,21 @@ def set_of(fit: "ModelResults", alpha: float) -> ShownSet:
     )
 
 
+def always_shows_set(fit: "ModelResults") -> bool:
+    """Whether the model's set says more than its interval even when the proxies are strong."""
+    return getattr(fit, "_always_shows_set", False)
+
+
+def several_terms(record: Record) -> bool:
+    """Whether the effects are of different terms, not estimates of one. The set is the first's."""
+    return sum(each.effect and not each.kind for each in record.parameters) > 1
+
+
+def absorbed_names(record: Record) -> str:
+    """The factors whose effects were absorbed."""
+    return re.sub(r" \([\d,]+ levels\)", "", record.description.heading.get("Absorbed", ""))
+
+
 def headline_name(record: Record) -> str:
     """The name of the estimate to report."""
     return record.names[record.headline]
@@ -85,11 +116,27 @@ def quantity(record: Record, name: str | None = None) -> str:
         return f"{ESTIMANDS.get(estimand, 'effect')} ({estimand})"
     if parameter.kind:
         return f"effect of {about.treatment}"
-    return f"{'effect' if parameter.effect else 'coefficient'} of {parameter.name}"
+    if not parameter.effect:
+        return f"coefficient of {parameter.name}"
+    return f"{parameter.title or 'effect'} for {parameter.name}"
+
+
+def measure(record: Record) -> str:
+    """What the headline is, such as "rate ratio"; empty for a difference in the mean outcome."""
+    headline = record.parameters[record.headline]
+    of_hazards = not headline.kind and "hazard" in headline.title
+    return headline.ratio or ("hazard difference" if of_hazards else "")
+
+
+def overall_quantity(record: Record) -> str:
+    """What all of a fit's effects are of."""
+    if several_terms(record):
+        return f"{measure(record) or 'effect'}s for {record.description.treatment}"
+    return quantity(record)
 
 
 def entry(label: str, effect: Effect, found: ShownSet | None = None) -> plots.Entry:
-    """An effect to draw. A weak fit's set takes the place of its interval."""
+    """An effect to draw. A set takes the place of its interval."""
     intervals = None if found is None else found.intervals
     interval = effect.interval if intervals is None else None
     return plots.Entry(label, effect.estimate, interval, intervals, weak=not effect.trusted)

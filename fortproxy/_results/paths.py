@@ -1,15 +1,38 @@
 """Fits of one model on the same rows, under a sequence of assumptions."""
 
-from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from fortproxy._inference.wald import ChiSquareTest, sandwich, wald_test
-from fortproxy._results import comparison, plots
+from fortproxy._results import plots
 from fortproxy._results.base import ModelResults as Results
-from fortproxy._results.tables import Number, Panel, Table, number
+from fortproxy._results.cells import Note, Number, Panel, level, suited
+from fortproxy._results.columns import (
+    STRENGTH_NOTE,
+    Column,
+    Fits,
+    column_notes,
+    interval_cell,
+    labelled,
+    own_column,
+    read_columns,
+    uncertainty_note,
+)
+from fortproxy._results.comparison import checked_digits, scale_of
+from fortproxy._results.effects import (
+    Effect,
+    entry,
+    headline_name,
+    overall_quantity,
+    quantity,
+    sentence_case,
+)
+from fortproxy._results.sets import ConfidenceSet
+from fortproxy._results.summary import spelled_out
+from fortproxy._results.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,21 +79,30 @@ class SensitivityPath:
         if len(fits) < 2 or not all(hasattr(fit, "influence") for fit in fits):
             return ChiSquareTest(np.nan, len(differences))
         influence = np.array([fit.influence[name] for fit in fits])
+        influence *= np.sqrt([[fit._record.description.correction] for fit in fits])
         covariance = sandwich(influence, self._first._rows("The test").clusters)
         values = np.array([fit.params[name] for fit in fits])
         return wald_test(differences, np.zeros(len(differences)), values, covariance)
 
-    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each step and estimator, with the columns of `Results.tidy` and `strength`.
+    def to_frame(self, alpha: float = 0.05, *, show: str = "ci") -> pd.DataFrame:
+        """One row for each step and estimate of the effect, with the columns of `Results.tidy`.
+
+        It adds `strength`, `estimand` and `problems`. For a weak step, `conf_set` lists the
+        intervals of its set, whose outer ends are `set_low` and `set_high`. All are on the scale of
+        `params`; an effect that is a ratio also has `ratio`, `ratio_low`, `ratio_high` and
+        `ratio_set`.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
+        show : {"ci", "set"}
+            With "set", every step has its set.
         """
+        columns = self._columns(alpha, show).values()
         frames = {
-            step: fit.tidy(alpha).assign(strength=fit.diagnostics.strength)
-            for step, fit in self.results.items()
+            step: _frame(fit, column, alpha)
+            for (step, fit), column in zip(self.results.items(), columns, strict=True)
         }
         return pd.concat(frames, names=[self._name]).reset_index()
 
@@ -78,58 +110,74 @@ class SensitivityPath:
         self,
         alpha: float = 0.05,
         digits: int | None = None,
-        others: Mapping[str, Results] | Sequence[Results] | None = None,
+        others: Fits | None = None,
+        *,
+        show: str = "ci",
     ) -> Table:
-        """Estimates and intervals by step, laid out as Table 3 of the paper.
+        """Estimates and intervals by step, as in Table 3 of the paper, with each weak step's set.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
         digits : int, optional
-            Decimals of the estimates; by default 2, or more if a standard error needs them.
-        others : dict or list of Results, optional
+            Decimals of the estimates; by default 2, or as many as suit the standard errors.
+        others : dict or list, optional
             Fits to show under the path, such as the conventional and doubly robust ones. Each
-            puts its outcome, weighting and robust estimators in those columns.
+            puts its outcome, weighting and robust estimators in those columns. Any other fit that
+            `compare` takes puts its effect in the headline's column.
+        show : {"ci", "set"}
+            With "set", every step has its set.
 
         Returns
         -------
         Table
         """
-        digits = comparison.decimals(digits, 2, self.results.values())
-        label = self._name.replace("_", " ")
-        steps = {str(step): fit for step, fit in self.results.items()}
-        below = comparison.named_fits(others) if others else {}
-        columns = {each.kind: each.name for each in self._first._record.parameters}
-        rows = []
-        for heading, fit in [*steps.items(), *below.items()]:
-            names = {each.kind: each.name for each in fit._record.parameters}
+        digits, steps = checked_digits(digits), self._columns(alpha, show)
+        first, label = next(iter(steps.values())), self._name.replace("_", " ")
+        below = {}
+        if others:
+            below = read_columns(labelled(others), alpha, show == "set", beside=[self._first])
+        placed = [(*each, self._places(each[1])) for each in [*steps.items(), *below.items()]]
+        errors = [e for c in steps.values() for e in scale_of(c, map(c.effects.get, c.shown))]
+        form, rows = suited(errors, 2, digits), []
+        for heading, column, effects in placed:
             cells = [
-                Number(
-                    f"{number(fit.params[names[kind]], digits)} "
-                    f"{comparison.interval(fit, names[kind], digits, alpha)}"
-                    if kind in names
-                    else ""
-                )
-                for kind in columns
+                Number(f"{form(each.estimate)} {interval_cell(each, form)}".strip() if each else "")
+                for each in effects
             ]
-            rows.append([heading, *cells, comparison.strength(fit)])
-        fits = {**{f"{label} = {step}": fit for step, fit in steps.items()}, **below}
-        notes = [comparison.uncertainty_note(fits, alpha), comparison.STRENGTH_NOTE]
-        notes += [f"{name} shows {', '.join(fit.params.index)}." for name, fit in below.items()]
-        if len(steps) > 1:
-            notes.append(
-                f"Test that {self._first._names[-1]} is constant: {self.agreement_test()}."
-            )
-        notes += comparison.warning_notes(fits)
-        notes += [f"{label} = {step} was not fitted. {why}" for step, why in self.skipped.items()]
-        panel = Panel([label, *columns.values(), "Strength"], rows, rules=(len(steps),))
-        return Table(f"Average treatment effect by {label}", [panel], notes)
+            further = [column.strength(), column.set_cell(form), column.best_cell(form)]
+            rows.append([heading + _difference(column, first), *cells, *further])
+        header = [label, *first.shown, "Strength", f"{level(alpha)} set", "Best subset"]
+        used = [k for k in range(len(header)) if k == 0 or any(row[k] for row in rows)]
+        header, *rows = ([line[k] for k in used] for line in (header, *rows))
+        columns = {**{f"{label} = {step}": each for step, each in steps.items()}, **below}
+        notes = [uncertainty_note(columns, alpha, f"{label} = "), *self._legend()]
+        notes += [STRENGTH_NOTE] * ("Strength" in header)
+        notes += [
+            f"{name} shows {', '.join(each.name for each in effects if each)}."
+            for name, column, effects in placed[len(steps) :]
+            if column.fit is not None
+        ]
+        notes += [*self._agreement(), *column_notes(columns, f"{label} = ")]
+        for step, why in self.skipped.items():
+            skipped = f"{label} = {step} was not fitted."
+            notes.append(Note(f"{skipped} {why}", skipped))
+        title = f"{sentence_case(overall_quantity(self._first._record))} by {label}"
+        return Table(title, [Panel(header, rows, rules=(len(steps),))], notes)
 
     def plot(
-        self, ax: "Axes | None" = None, estimator: str | None = None, alpha: float = 0.05
+        self,
+        ax: "Axes | None" = None,
+        estimator: str | None = None,
+        alpha: float = 0.05,
+        *,
+        show: str = "ci",
     ) -> "Axes":
-        """Draw the estimates and their intervals, with the weak fits marked.
+        """Draw the estimates and their intervals, with a line at no effect.
+
+        A weak step has a hollow point, and its confidence set in place of its interval. An arrow
+        marks a set that is unbounded. A step with any other problem is labelled with it.
 
         Parameters
         ----------
@@ -139,10 +187,91 @@ class SensitivityPath:
             By default the headline.
         alpha : float
             One minus the confidence level.
+        show : {"ci", "set"}
+            With "set", every step is drawn with its set.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        name, table = self._first._estimator(estimator), self.to_frame(alpha)
-        return plots.path(table[table.estimator == name].set_index(self._name), name, ax)
+        name, record = self._first._estimator(estimator), self._first._record
+        parameter = record.parameters[record.names.index(name)]
+        entries = [
+            replace(
+                entry(
+                    step, column.effects[name], column.found if column.has_set_for(name) else None
+                ),
+                remark="\n".join(column.faults),
+            )
+            for step, column in self._columns(alpha, show).items()
+            if name in column.effects
+        ]
+        label = f"{quantity(record, name)}{f' by {name}' if parameter.kind else ''}"
+        return plots.effects(
+            entries,
+            f"{label}, at {level(alpha)} confidence",
+            ax,
+            ratio=bool(parameter.ratio),
+            upright=True,
+            across=self._name.replace("_", " "),
+            names=("well identified", ""),
+        )
+
+    def _columns(self, alpha: float, show: str) -> dict[str, Column]:
+        if show not in ("ci", "set"):
+            raise ValueError(f"show must be 'ci' or 'set'; got {show!r}.")
+        return {str(s): own_column(fit, alpha, show == "set") for s, fit in self.results.items()}
+
+    def _places(self, column: Column) -> list[Effect | None]:
+        """A fit's effect for each of the path's: the like estimator, or else its headline."""
+        record = self._first._record
+        own = column.fit._record.parameters if column.fit else []
+        names = {each.kind or each.name: each.name for each in own if each.effect}
+        keys = [each.kind or each.name for each in record.parameters if each.effect]
+        if not names.keys() & keys and column.headline:
+            headline = record.parameters[record.headline]
+            names = {headline.kind or headline.name: column.headline}
+        return [column.effects[names[key]] if key in names else None for key in keys]
+
+    def _legend(self) -> list[str]:
+        return spelled_out([each for each in self._first._record.parameters if each.effect])
+
+    def _agreement(self) -> list[str]:
+        test = self.agreement_test()
+        if not test.df or np.isnan(test.statistic):
+            return []
+        note = f"Test that {headline_name(self._first._record)} is constant: {test}."
+        weak = any(fit.diagnostics.weak for fit in self.results.values())
+        return [note + " With weak proxies it is unreliable." * weak]
+
+
+def _frame(fit: Results, column: Column, alpha: float) -> pd.DataFrame:
+    """One step's rows of `to_frame`."""
+    found = None if column.found is None else fit._set_or_reason(alpha)
+    covered = [column.has_set_for(name) for name in column.shown]
+    sets = [
+        found.intervals if isinstance(found, ConfidenceSet) and own else None for own in covered
+    ]
+    frame = fit.tidy(alpha).loc[column.shown]
+    frame = frame.assign(
+        strength=fit.diagnostics.strength,
+        estimand=column.estimand or None,
+        problems=pd.Series([fit.diagnostics.problems] * len(sets), frame.index),
+        conf_set=pd.Series(sets, frame.index, dtype=object),
+        set_low=[pieces[0][0] if pieces else np.nan for pieces in sets],
+        set_high=[pieces[-1][1] if pieces else np.nan for pieces in sets],
+    )
+    effects = [column.effects[name] for name in column.shown]
+    if effects[0].ratio:
+        frame[["ratio", "ratio_low", "ratio_high"]] = [(e.estimate, *e.interval) for e in effects]
+        ratios = [column.found.intervals if column.found and own else None for own in covered]
+        frame["ratio_set"] = pd.Series(ratios, frame.index, dtype=object)
+    return frame
+
+
+def _difference(column: Column, first: Column) -> str:
+    """What a fit under the path estimates, where that is not what the title says."""
+    words = [column.estimand] if column.estimand not in ("", first.estimand) else []
+    words += [column.measure or "difference"] if column.measure != first.measure else []
+    words += [f"on {column.outcome}"] if column.outcome != first.outcome else []
+    return f" ({', '.join(words)})" if words else ""

@@ -21,7 +21,8 @@ MAIN, WARNING, QUIET = "#0b5394", "#d55e00", "0.45"
 class Entry:
     """One row of a forest plot: an estimate, with a Wald `interval`, a `conf_set` or both.
 
-    The interval of a `weak` entry is drawn as one that does not hold.
+    The interval of a `weak` entry is drawn as one that does not hold. A `remark` is written
+    beside it.
     """
 
     label: str
@@ -30,6 +31,7 @@ class Entry:
     conf_set: Intervals | None = None
     weak: bool = False
     rejected: bool = False
+    remark: str = ""
 
     @property
     def pieces(self) -> Intervals:
@@ -138,9 +140,9 @@ class _Canvas:
                 self.draw([end], [place], color=colour, label=label, zorder=4, **look)
 
     def write(self, text: str, place: int) -> None:
-        where = (place, 0.96) if self.upright else (0.98, place)
+        where = (place, 1.025) if self.upright else (0.98, place)
         along = self.ax.get_xaxis_transform() if self.upright else self.ax.get_yaxis_transform()
-        side = {"ha": "center", "va": "top"} if self.upright else {"ha": "right", "va": "center"}
+        side = {"ha": "center", "va": "bottom"} if self.upright else {"ha": "right", "va": "center"}
         style: dict[str, Any] = {"color": WARNING, "fontsize": "small", **side}
         self.ax.text(where[0], where[1], text, transform=along, **style)
 
@@ -178,8 +180,9 @@ def effects(
         for piece in entry.conf_set or []:
             thick = {"lw": 1.5} if shaded is not None else {"lw": 4, "label": "confidence set"}
             canvas.stretch(piece, place, MAIN, **thick)
-        if entry.conf_set == [] and not entry.rejected:
-            canvas.write("empty set", place)
+        empty = entry.conf_set == [] and not entry.rejected
+        if remark := "\n".join(filter(None, ["empty set" * empty, entry.remark])):
+            canvas.write(remark, place)
     _points(canvas, entries, names[0])
     _frame(canvas, [entry.label for entry in entries], label, across)
     return ax
@@ -270,39 +273,3 @@ def forest(
     ]
     options: dict[str, Any] = {"shaded": shown(union), "names": ("not rejected", "union")}
     return effects(entries, label, ax, ratio=ratio, across=f"candidates {which}", **options)
-
-
-def path(table: pd.DataFrame, estimator: str, ax: "Axes | None") -> "Axes":
-    """Estimates and intervals along a path."""
-    entries = [
-        Entry(str(row.Index), row.estimate, (row.conf_low, row.conf_high), weak=row.weak)
-        for row in table.itertuples()
-    ]
-    return effects(entries, estimator, ax, upright=True, names=("well identified", ""))
-
-
-def balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
-    """Standardised differences before and after weighting."""
-    ax = axes(ax, len(table))
-    places = np.arange(len(table))
-    ax.axvspan(-0.1, 0.1, color="0.93", lw=0)
-    no_effect(ax)
-    ax.hlines(places, table.before, table.after, color="0.8", lw=1)
-    ax.plot(table.before, places, "o", color=WARNING, mfc="white", label="before weighting")
-    ax.plot(table.after, places, "o", color=MAIN, ms=5, label="after weighting")
-    ax.set_yticks(places, literal(table.index), fontsize="small")
-    ax.set(ylim=(len(table) - 0.4, -0.6), xlabel="treated minus untreated, in standard deviations")
-    legend(ax)
-    return ax
-
-
-def draws(values: Array, estimate: float, interval: Array, name: str, ax: "Axes | None") -> "Axes":
-    """A histogram of bootstrap draws."""
-    ax = axes(ax)
-    ax.hist(values, bins=min(60, max(10, int(np.sqrt(len(values))))), color="0.75", ec="white")
-    ax.axvline(estimate, color=MAIN, label="estimate")
-    for end, label in zip(interval, ("95% percentile interval", None), strict=True):
-        ax.axvline(end, color=MAIN, ls="dashed", lw=1, label=label)
-    ax.set(xlabel=f"bootstrap draws of {name}", ylabel="replicates")
-    legend(ax)
-    return ax

@@ -8,7 +8,15 @@ import pandas as pd
 from fortproxy._exceptions import whole_number
 from fortproxy._results import plots
 from fortproxy._results.cells import level, on_scale
-from fortproxy._results.effects import effects_of, entry, quantity, set_of
+from fortproxy._results.effects import (
+    always_shows_set,
+    effects_of,
+    entry,
+    overall_quantity,
+    quantity,
+    set_of,
+    several_terms,
+)
 from fortproxy._results.estimates import Estimates
 from fortproxy._typing import Array
 
@@ -51,11 +59,11 @@ class ResultPlots(Estimates):
         headline = record.parameters[record.headline]
         shown = [p for p in record.parameters if p.effect and p.ratio == headline.ratio]
         entries = [entry(each.name, effects[each.name]) for each in shown]
-        if fit._reports_set() and (found := set_of(fit, alpha)).intervals is not None:
-            label = "set" if headline.kind or len(shown) == 1 else f"set for {headline.name}"
+        wanted = fit._reports_set() or always_shows_set(fit)
+        if wanted and (found := set_of(fit, alpha)).intervals is not None:
+            label = f"set for {headline.name}" if several_terms(record) else "set"
             entries.append(plots.Entry(f"{level(alpha)} {label}", np.nan, None, found.intervals))
-        what = quantity(record) if headline.kind or len(shown) == 1 else headline.ratio or "effect"
-        label = f"{what}, at {level(alpha)} confidence"
+        label = f"{overall_quantity(record)}, at {level(alpha)} confidence"
         return plots.effects(entries, label, ax, ratio=bool(headline.ratio))
 
     def plot_bootstrap(self, estimator: str | None = None, ax: "Axes | None" = None) -> "Axes":

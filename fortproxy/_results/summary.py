@@ -12,11 +12,13 @@ from fortproxy._results.effects import (
     ShownSet,
     effects_of,
     headline_name,
+    overall_quantity,
     quantity,
     sentence_case,
     set_of,
+    several_terms,
 )
-from fortproxy._results.record import Record
+from fortproxy._results.record import Parameter, Record
 from fortproxy._results.tables import Table
 
 if TYPE_CHECKING:
@@ -37,25 +39,29 @@ def summarise(result: "ModelResults", alpha: float) -> Table:
     """What to report, the model, the estimates and the checks."""
     record, effects = result._record, effects_of(result, alpha)
     panels = [heading(record), _estimates(result, alpha), *_ratios(record, effects, alpha)]
+    if all(math.isnan(each.estimate) for each in effects.values()):
+        panels[1] = Panel(["", "coef"], [[name, "no estimate"] for name in effects], "ll")
     panels += [*result._further_panels(alpha), *_checks(record.diagnostics)]
     found = set_of(result, alpha) if result._reports_set() else None
-    lead = _answer(record, effects[headline_name(record)], found, alpha)
+    lead = _answer(record, effects, found, alpha)
     notes: list[str | Finding] = [*record.diagnostics._findings, *record.notes]
     return Table(record.description.title, panels, notes, 1, lead)
 
 
-def _answer(record: Record, effect: Effect, found: ShownSet | None, alpha: float) -> list[str]:
+def _answer(
+    record: Record, effects: dict[str, Effect], found: ShownSet | None, alpha: float
+) -> list[str]:
     """The opening lines: the answer, or why there is none yet."""
-    what, problems = quantity(record), record.diagnostics.problems
+    effect, what = effects[headline_name(record)], quantity(record)
+    problems = record.diagnostics.problems
     faults = [_PROBLEM_WORDS.get(kind, kind) for kind in problems if kind != "weak"]
-    obstacle = f"the checks found {listed(faults)}" if faults else ""
+    obstacle = f"the checks found {_listed(faults)}" if faults else ""
     details: list[str] = []
     if found is None:
-        form = suited([effect.std_error], 3)
-        answer = f"{form(effect.estimate)}"
-        if math.isfinite(effect.std_error):
-            answer += f", {level(alpha)} confidence interval {set_text([effect.interval], form)}"
-        else:
+        answer = _with_interval(effect, alpha)
+        if several_terms(record):
+            what, answer = overall_quantity(record), "one for each term, in the table below"
+        if not math.isfinite(effect.std_error):
             obstacle = obstacle or "the estimate has no standard error"
     elif found.intervals is None:
         reason = " and ".join(filter(None, ["no interval can be trusted", obstacle]))
@@ -63,14 +69,20 @@ def _answer(record: Record, effect: Effect, found: ShownSet | None, alpha: float
         cause = "Weak proxies: for" if record.diagnostics.weak else "For"
         return [Note(verdict, f"{cause} the {what}, {reason}.", alert=True), *found.notes]
     else:
-        form = set_format(found, effect)
+        form = _set_format(found, effect)
         answer = f"{level(alpha)} confidence set {set_text(found.intervals, form)}"
         obstacle = obstacle or ("" if found.intervals else "the data reject the model")
         why = "Weak proxies make the usual interval unreliable. " * record.diagnostics.weak
-        details = [f"{why}This set ({found.method}) holds at any strength.", *found.notes]
+        details = [
+            f"{why}This set ({found.method}) allows for proxies of any strength.",
+            *found.notes,
+        ]
         if found.estimate is not None:
             taken = f" ({_abbreviated(list(found.valid), 2)})" if found.valid else ""
             details.append(f"The candidates that fit best{taken} give {form(found.estimate)}.")
+        if several_terms(record):
+            own = "The treatment's other terms have sets of their own"
+            details.append(Note(f"{own}: see conf_set(term=...).", f"{own}."))
     plain = f"{sentence_case(what)}: {answer}."
     if not obstacle:
         return [Note(f"Report the {what}: {answer}.", plain), *details]
@@ -80,15 +92,27 @@ def _answer(record: Record, effect: Effect, found: ShownSet | None, alpha: float
     return [verdict, Note(f"As fitted, the {what}: {answer}.", plain), *details]
 
 
-def set_format(found: ShownSet, effect: Effect) -> Format:
+def _with_interval(effect: Effect, alpha: float) -> str:
+    form = suited([effect.std_error], 3)
+    interval = f", {level(alpha)} confidence interval {set_text([effect.interval], form)}"
+    return form(effect.estimate) + interval * math.isfinite(effect.std_error)
+
+
+def _set_format(found: ShownSet, effect: Effect) -> Format:
     """Digits for a set: by its narrowest piece, or by the standard error if none is bounded."""
     widths = [(high - low) / 4 for low, high in found.intervals or [] if high - low < math.inf]
     return suited(widths or [effect.std_error], 3)
 
 
-def listed(words: list[str]) -> str:
+def _listed(words: list[str]) -> str:
     """Words joined as in a sentence."""
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def spelled_out(parameters: list[Parameter]) -> list[str]:
+    """A note that says what the estimates' names stand for, if they need one."""
+    titles = [f"{p.name}: {p.title}" for p in parameters if p.kind and p.title]
+    return ["; ".join(titles) + "."] if titles else []
 
 
 def _estimates(result: "ModelResults", alpha: float) -> Panel:
@@ -100,13 +124,14 @@ def _estimates(result: "ModelResults", alpha: float) -> Panel:
     panel = result._panel(alpha, shown)
     parameters = [record.parameters[k] for k in shown]
     panel.keys = [each.name for each in parameters]
-    if len(shown) > 1:
+    if several_terms(record):
+        panel.strong = tuple(k for k, each in enumerate(parameters) if each.effect)
+    elif len(shown) > 1:
         panel.strong = (shown.index(record.headline),)
         panel.rows[panel.strong[0]][0] += " (headline)"
-    titles = [f"{p.name}: {p.title}" for p in parameters if p.title and p.title != p.name]
-    notes: list[str] = ["; ".join(titles) + "."] if titles else []
+    notes = spelled_out(parameters)
     if ratios := [each.ratio for each in parameters if each.ratio]:
-        notes.append(f"These coefficients are on the log scale; the {ratios[0]} follows.")
+        notes.append(f"The coefficients are on the log scale, and the {ratios[0]} is below.")
     if hidden := len(record.parameters) - len(shown):
         text = f"{hidden} other coefficients are not shown"
         notes.append(Note(f"{text}; tidy() has them all.", f"{text}."))
@@ -133,16 +158,18 @@ def _checks(diagnostics: Diagnostics) -> list[Panel]:
     return [Panel(["Check", "Result", ""], rows, "lll", alerts=alerts)] if rows else []
 
 
-def describe_covariance(record: Record) -> str:
-    """How the standard errors were computed."""
+def describe_covariance(record: Record, df: bool = True) -> str:
+    """How the standard errors were computed, and with `df` the distribution of the tests."""
     about, bootstrap = record.description, record.bootstrap
+    if "Covariance type" in about.heading:
+        return about.heading["Covariance type"]
     parts = ["sandwich"]
     if bootstrap is not None:
         parts = ["bootstrap", f"{len(bootstrap.draws)} draws"]
         parts += [f"{100 * bootstrap.trim:g}% trimmed"] if bootstrap.trim else []
     if about.n_clusters:
         parts.append(f"{' by '.join(map(str, about.n_clusters))} clusters")
-    if about.df_resid is not None:
+    if df and about.df_resid is not None:
         parts.append(f"t with {about.df_resid:.0f} degrees of freedom")
     return ", ".join(parts)
 
@@ -173,7 +200,8 @@ def heading(record: Record) -> Panel:
     arm = "" if about.n_treated is None else f" ({about.n_treated} treated)"
     weighted = ", weighted" if about.weighted else ""
     entries["Rows"] = f"{about.nobs} used{arm}, {about.n_dropped} dropped{weighted}"
-    entries.setdefault("Covariance type", describe_covariance(record))
+    entries.pop("Covariance type", None)
+    entries["Covariance type"] = describe_covariance(record)
     rows = [
         ["" if position else f"{key}:", line]
         for key, value in entries.items()

@@ -92,7 +92,7 @@ def test_other_plots(data):
     )
     _, lines = drawn(result.plot_balance)
     assert sorted(lines["before weighting"].get_xdata()) == sorted(
-        result.diagnostics.balance.before
+        [*result.diagnostics.balance.before, *result.diagnostics.candidate_balance.before]
     )
     ax, lines = drawn(result.plot_bootstrap)
     assert sum(bar.get_height() for bar in ax.patches) == 30

@@ -1,0 +1,296 @@
+"""What a table of several fits needs from each: ours, or one of statsmodels or linearmodels."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fortproxy._results.base import ModelResults
+from fortproxy._results.cells import Format, Note, Number, as_note, level, number, set_text
+from fortproxy._results.effects import (
+    Effect,
+    ShownSet,
+    always_shows_set,
+    effects_of,
+    headline_name,
+    measure,
+    set_of,
+    several_terms,
+)
+from fortproxy._results.summary import describe_covariance
+
+Fits = Mapping[str, Any] | Sequence[Any]
+STRENGTH_NOTE = "Strength is the smallest first-stage F statistic."
+_WEAK_NOTE = (
+    "Weak proxies in {}: the estimates may lean toward the confounded ones, and their standard "
+    "errors and intervals may be far too small."
+)
+# By the name of statsmodels' link or, without one, of its model.
+_RATIOS = {
+    "log": "ratio of means",
+    "logit": "odds ratio",
+    "conditionallogit": "odds ratio",
+    "phreg": "hazard ratio",
+    **dict.fromkeys(
+        ("poisson", "negativebinomial", "negativebinomialp", "generalizedpoisson"), "rate ratio"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    """One fit. `shown` names its effects of the treatment; `fit` is None for another package's.
+
+    `measure` says what scale the effects are on, unless they are differences. `found` is the
+    confidence set, if the table is to show one.
+    """
+
+    effects: dict[str, Effect]
+    shown: list[str]
+    headline: str | None
+    outcome: str
+    nobs: int
+    covariance: str
+    measure: str = ""
+    estimand: str = ""
+    fit: ModelResults | None = None
+    found: ShownSet | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def weak(self) -> bool:
+        """Whether the fit's proxies are weak."""
+        return self.fit is not None and self.fit.diagnostics.weak
+
+    @property
+    def faults(self) -> list[str]:
+        """The fit's problems other than weak proxies."""
+        problems = () if self.fit is None else self.fit.diagnostics.problems
+        return [kind for kind in problems if kind != "weak"]
+
+    def has_set_for(self, name: str) -> bool:
+        """Whether a set is shown for the effect that this estimate is of."""
+        if self.fit is None or self.found is None or self.found.intervals is None:
+            return False
+        return name == self.headline or (name in self.shown and not several_terms(self.fit._record))
+
+    def strength(self) -> Number:
+        """The smallest first-stage F statistic, marked if the fit is flagged."""
+        text = "" if self.fit is None else number(self.fit.diagnostics.strength, 1)
+        return Number(f"{text} (weak)".strip() if self.weak else text)
+
+    def set_cell(self, form: Format) -> str:
+        """The confidence set, if it is to be shown."""
+        if self.found is None:
+            return ""
+        return "n/a" if self.found.intervals is None else set_text(self.found.intervals, form)
+
+    def best_cell(self, form: Format) -> str:
+        """The estimate from the candidates that fit best, if the set comes with one."""
+        best = None if self.found is None else self.found.estimate
+        return "" if best is None else form(best)
+
+
+def labelled(results: Fits) -> dict[str, Any]:
+    """Fits under text labels."""
+    if not isinstance(results, Mapping):
+        listed = results if isinstance(results, Sequence) else [results]
+        results = {f"({position})": fit for position, fit in enumerate(listed, 1)}
+    if not results or not all(isinstance(f, ModelResults) or _foreign(f) for f in results.values()):
+        raise ValueError(
+            "Give a dict or list of fortproxy results, as returned by model.fit(), or of fitted "
+            "statsmodels or linearmodels regressions."
+        )
+    fits = {str(label): fit for label, fit in results.items()}
+    if len(fits) < len(results):
+        raise ValueError("Two fits have the same label once it is text. Rename one.")
+    return fits
+
+
+def own_column(fit: ModelResults, alpha: float, every_set: bool) -> Column:
+    """One of this package's fits. It shows its set if that is its answer, or if all are to."""
+    record = fit._record
+    return Column(
+        effects_of(fit, alpha),
+        [each.name for each in record.parameters if each.effect],
+        headline_name(record),
+        record.description.outcome,
+        fit.nobs,
+        describe_covariance(record),
+        measure(record),
+        record.description.settings.get("estimand", ""),
+        fit,
+        set_of(fit, alpha) if every_set or always_shows_set(fit) or fit._reports_set() else None,
+    )
+
+
+def read_columns(
+    fits: dict[str, Any],
+    alpha: float,
+    every_set: bool,
+    treatment: str | Mapping[str, str] | None = None,
+    beside: Iterable[ModelResults] = (),
+) -> dict[str, Column]:
+    """Each fit as a column. Another package's is searched for the treatment of ours."""
+    ours = [*beside, *(fit for fit in fits.values() if isinstance(fit, ModelResults))]
+    sought = [(f._record.description.treatment, f._record.description.treated) for f in ours]
+    foreign = [label for label, fit in fits.items() if not isinstance(fit, ModelResults)]
+    named = dict.fromkeys(foreign, treatment) if isinstance(treatment, str) else treatment or {}
+    named = {str(label): name for label, name in named.items()}
+    if unknown := sorted(set(named) - set(foreign)):
+        raise ValueError(f"treatment names {unknown[0]!r}, which is no other package's fit here.")
+    columns = {}
+    for label, fit in fits.items():
+        if isinstance(fit, ModelResults):
+            columns[label] = own_column(fit, alpha, every_set)
+        else:
+            wanted = [(named[label], None)] if label in named else sought
+            columns[label] = _with_treatment(_foreign_column(fit, alpha), label, wanted)
+    return columns
+
+
+def _foreign(fit: Any) -> bool:
+    has_errors = hasattr(fit, "bse") or hasattr(fit, "std_errors")
+    needed = all(hasattr(fit, name) for name in ("params", "pvalues", "conf_int", "model"))
+    return has_errors and needed and np.ndim(fit.params) == 1
+
+
+def _foreign_column(fit: Any, alpha: float) -> Column:
+    model = fit.model
+    if hasattr(fit, "std_errors"):  # linearmodels, whose intervals take the level
+        errors, ends = fit.std_errors, fit.conf_int(level=1 - alpha)
+        dependent = model.dependent
+        outcome = (dependent.cols if hasattr(dependent, "cols") else dependent.vars)[0]
+        covariance = getattr(fit, "cov_type", None) or getattr(fit, "_cov_type", "its own")
+    else:
+        errors, ends, outcome = fit.bse, fit.conf_int(alpha=alpha), model.endog_names
+        covariance = getattr(fit, "cov_type", "nonrobust")
+    family = getattr(model, "family", None)
+    kind = type(model if family is None else family.link).__name__.lower()
+    ratio = _RATIOS.get(kind)
+    if kind == "log":
+        by_family = {**_RATIOS, "binomial": "risk ratio"}
+        ratio = by_family.get(type(family).__name__.lower(), ratio)
+    other_link = kind == "probit" or (family is not None and kind != "identity")
+    names = getattr(fit.params, "index", None)
+    names = [str(name) for name in (model.exog_names if names is None else names)]
+    table = np.column_stack([fit.params, errors, fit.pvalues, ends])
+    if len(names) != len(table):
+        raise ValueError("Another package's fit needs named coefficients. Fit it on a DataFrame.")
+    effects = {}
+    for name, (value, error, pvalue, low, high) in zip(names, table, strict=True):
+        effects[name] = Effect.shown(name, value, error, (low, high), pvalue, ratio)
+    nobs = int(fit.nobs) if hasattr(fit, "nobs") else len(model.endog)
+    scale = ratio or (f"{kind} coefficient" if other_link else "")
+    return Column(effects, names, None, str(outcome), nobs, str(covariance), scale)
+
+
+def _with_treatment(column: Column, label: str, sought: Sequence[tuple[str, str | None]]) -> Column:
+    """The column with only its coefficients of the treatment, however a formula coded them."""
+    if not sought:
+        return column
+    for treatment, treated in sought:
+        variable = (
+            rf"""(?:{re.escape(treatment)}|[CQ]\(["']?{re.escape(treatment)}["']?(?:,.*)?\))"""
+        )
+        coded = re.compile(variable + r"(?:\[(?:T\.)?(?P<level>[^\]]*)\])?")
+        matches = [match for name in column.effects if (match := coded.fullmatch(name))]
+        # Without an intercept each level has a mean of its own, and none is an effect.
+        matches = [m for m in matches if m["level"] is None or "[T." in m[0] or m[0] == treatment]
+        if treated is not None:
+            matches = [m for m in matches if _same_level(m["level"], treated)]
+        if matches:
+            names = [match[0] for match in matches]
+            note = f"Shown is the coefficient of {', '.join(names)}"
+            parts = (part for name in column.effects if ":" in name for part in name.split(":"))
+            if any(coded.fullmatch(part) for part in parts):
+                note += ", which is the effect only where the terms it interacts with are zero"
+            return replace(column, shown=names, headline=names[0], notes=[note + "."])
+    treatment, treated = sought[0]
+    what = repr(treatment) if treated is None else f"{treatment} = {treated}"
+    raise ValueError(
+        f"{label} has no coefficient for {what}; it has {', '.join(column.shown[:8])}. Code its "
+        f"treatment alike, or name the coefficient: compare(..., treatment={{{label!r}: name}})."
+    )
+
+
+def _same_level(coded: str | None, treated: str) -> bool:
+    """Whether a coefficient is that of the treated level. A plain number's must be the higher."""
+    words = {"True": "1", "False": "0"}
+    treated = re.sub(r"\.0$", "", words.get(treated, treated))
+    if coded is None:
+        return treated != "0"
+    return re.sub(r"\.0$", "", words.get(coded, coded)) == treated
+
+
+def interval_cell(effect: Effect, form: Format) -> Number:
+    """The Wald interval in parentheses."""
+    low, high = effect.interval
+    return Number("" if np.isnan(low) else f"({form(low)}, {form(high)})")
+
+
+def uncertainty_note(columns: dict[str, Column], alpha: float | None, prefix: str = "") -> Note:
+    """What stands in parentheses, and how it was computed."""
+    methods = _grouped((column.covariance, label) for label, column in columns.items())
+    how = "; ".join(
+        method if len(methods) == 1 else f"{method} for {_named(labels, prefix)}"
+        for method, labels in methods.items()
+    )
+    if alpha is not None:
+        return Note(f"{level(alpha)} confidence intervals in parentheses ({how}).")
+    ratios = any(effect.ratio for column in columns.values() for effect in column.effects.values())
+    how = f"({how})." + " Those of ratios are by the delta method." * ratios
+    return Note(
+        f"Standard errors in parentheses {how}", in_csv=f"Standard errors under the estimates {how}"
+    )
+
+
+def column_notes(columns: dict[str, Column], prefix: str = "") -> list[str]:
+    """The notes on sets, weak proxies and every other warning, each once with its fits."""
+    named = partial(_named, prefix=prefix)
+    own = _grouped((note, label) for label, column in columns.items() for note in column.notes)
+    notes = [f"{named(labels)}: {note}" for note, labels in own.items()]
+    if weak := [label for label, column in columns.items() if column.weak]:
+        notes.append(Note(_WEAK_NOTE.format(named(weak)), alert=True))
+    sets = {label: column.found for label, column in columns.items() if column.found}
+    robust = [label for label, found in sets.items() if found.method not in ("", "Wald")]
+    if robust:
+        whose = "The confidence set" + ("" if len(robust) == len(sets) else f" of {named(robust)}")
+        notes.append(f"{whose} allows for proxies of any strength.")
+    terms = _grouped(
+        (str(column.headline), label)
+        for label, column in columns.items()
+        if column.found and column.fit and several_terms(column.fit._record)
+    )
+    notes += [f"{named(labels)}: The set is for {term}." for term, labels in terms.items()]
+    if any(found.estimate is not None for found in sets.values()):
+        notes.append("Best subset is the estimate from the candidates that fit the data best.")
+    findings = _grouped(
+        (finding.note, label)
+        for label, column in columns.items()
+        for finding in (column.fit.diagnostics._findings if column.fit else ())
+        if finding.kind != "weak"
+    )
+    notes += [Note(f"{named(labels)}: {note}", alert=True) for note, labels in findings.items()]
+    shapes = _grouped(
+        (as_note(note).exported, label) for label, found in sets.items() for note in found.notes
+    )
+    return notes + [f"{named(labels)}: {note}" for note, labels in shapes.items()]
+
+
+def _named(labels: list[str], prefix: str) -> str:
+    """A list of fits. `prefix` stands once for those that start with it: "gamma = 1, 2, 3"."""
+    steps = [label[len(prefix) :] for label in labels if prefix and label.startswith(prefix)]
+    joint = "; " if any("," in label for label in labels) else ", "
+    return joint.join([prefix + joint.join(steps)] * bool(steps) + labels[len(steps) :])
+
+
+def _grouped(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    """The labels that share each text."""
+    groups: dict[str, list[str]] = {}
+    for text, label in dict.fromkeys(pairs):
+        groups.setdefault(text, []).append(label)
+    return groups

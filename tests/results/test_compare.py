@@ -1,0 +1,139 @@
+import csv
+import io
+import re
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from linearmodels import IV2SLS, PanelOLS
+
+import fortproxy as fp
+from tests.helpers import doubly_robust, fortified, proximal
+from tests.two_stage import samples
+
+pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
+
+
+def numbers(cell):
+    return [float(each) for each in re.findall(r"-?(?:\d+\.?\d*|inf)", cell)]
+
+
+@pytest.fixture
+def weak():
+    """A weak fit of a rate ratio, whose Wald test would earn it stars."""
+    data = samples.draw(600)
+    noisy = data.assign(w=data.w + np.random.default_rng(5).normal(0, 4, 600))
+    model = samples.glm(noisy.assign(visits=data.visits * (1 + 3 * data.a)), gamma=1)
+    assert model.fit().diagnostics.weak and model.fit().pvalues["a"] < 0.01
+    return model
+
+
+def test_a_weak_fit_has_its_set_and_no_stars(weak):
+    fit, strong = weak.fit(), samples.glm(samples.draw(600)).fit()
+    frame = fp.compare({"Weak": fit, "Strong": strong}, stars=True, digits=4).to_frame()
+    assert "*" not in frame.Weak["a"] and "*" in frame.Strong["a"]
+    ends = np.exp(fit.conf_set().intervals).ravel()
+    assert numbers(frame.Weak["95% set"]) == pytest.approx(ends, abs=1e-4)
+    assert frame.Strong["95% set"] == ""
+    frame = fp.compare([strong], show="set", alpha=0.1, digits=4).to_frame()
+    ends = np.exp(strong.conf_set(0.1).intervals).ravel()
+    assert frame.index[:2].tolist() == ["a", "90% set"]
+    assert numbers(frame.iloc[1, 0]) == pytest.approx(ends, abs=1e-4)
+
+
+def test_paths_show_sets(weak):
+    path = weak.gamma_path([1])
+    pieces = path.results[1].conf_set().intervals
+    assert numbers(path.summary(digits=4).to_frame()["95% set"]["1"]) == pytest.approx(
+        np.exp(pieces).ravel(), abs=1e-4
+    )
+    (row,) = path.to_frame().itertuples()
+    assert (row.conf_set, row.set_low, row.set_high) == (pieces, pieces[0][0], pieces[-1][1])
+    assert row.ratio == pytest.approx(np.exp(row.estimate)) and "weak" in row.problems
+    strong = samples.glm(samples.draw(600), gamma=1).gamma_path([2])
+    assert "95% set" not in str(strong) and "95% set" in str(strong.summary(show="set"))
+
+
+def test_an_att_is_never_called_ate(data):
+    model = fortified(data)
+    ate, att = model.fit(), model.fit(estimand="ATT")
+    for fits, label in [([ate], "ATE"), ([att], "ATT"), ([ate, att], "effect")]:
+        frame = fp.compare(fits, estimators="ATE").to_frame()
+        assert frame.index[0] == label
+        assert frame.loc["Estimand"].tolist() == [fit.estimand for fit in fits]
+        assert frame.iloc[0].tolist() == [f"{fit.effect:.3f}" for fit in fits]
+    table = model.gamma_path([1], estimand="ATT").summary(
+        others={"Plain": doubly_robust(data).fit()}
+    )
+    assert "(ATT)" in table.title and table.to_frame().index[-1] == "Plain (ATE)"
+
+
+def test_problems_have_a_row(data):
+    fits = {"Sound": fortified(data).fit(), "Rejected": proximal(data).fit()}
+    assert fp.compare(fits).to_frame().loc["Problems"].tolist() == ["", "overidentification"]
+
+
+def test_fits_of_other_packages(data):
+    panel = data.set_index([data.index // 4, data.index % 4])
+    ols = smf.ols("y ~ C(a) + x", data).fit(cov_type="HC1")
+    iv = IV2SLS.from_formula("y ~ 1 + a + x + [w ~ z1]", data).fit()
+    within = PanelOLS.from_formula("y ~ a + EntityEffects", panel).fit()
+    fits = {"Ours": fortified(data).fit(), "OLS": ols, "IV": iv, "Within": within}
+    frame = fp.compare(fits, estimators="effect", show="ci", alpha=0.1, digits=5).to_frame()
+    for label, name, ends in [
+        ("OLS", "C(a)[T.1]", ols.conf_int(0.1)),
+        ("IV", "a", iv.conf_int(0.9)),
+        ("Within", "a", within.conf_int(0.9)),
+    ]:
+        expected = [fits[label].params[name], *ends.loc[name]]
+        assert numbers(" ".join(frame[label].iloc[:2])) == pytest.approx(expected, abs=1e-5)
+    assert set(frame.loc["n"]) == {"600"} and "Outcome" not in frame.index
+    assert fp.compare([ols]).to_frame().index[::2].tolist() == [*ols.params.index, "n"]
+
+
+def test_another_fit_must_have_the_same_treatment(data):
+    arrays = sm.OLS(data.y.to_numpy(), sm.add_constant(data.a.to_numpy())).fit()
+    reversed_ = smf.ols("y ~ C(a, Treatment(1))", data).fit()
+    for other in (arrays, reversed_, smf.ols("y ~ C(a) - 1", data).fit()):
+        with pytest.raises(ValueError, match="Other has no coefficient for a = 1"):
+            fp.compare({"Ours": fortified(data).fit(), "Other": other})
+    table = fp.compare([fortified(data).fit(), arrays], estimators="effect", treatment="x1")
+    assert table.to_frame().iloc[0, 1] == f"{arrays.params[1]:.3f}"
+    interacted = fp.compare([fortified(data).fit(), smf.ols("y ~ a * x", data).fit()])
+    assert "only where the terms it interacts with are zero" in " ".join(interacted.notes)
+
+
+def test_ratios_are_shown_as_ratios():
+    data = samples.draw(600)
+    fits = {"Ours": samples.glm(data).fit(), "Plain": smf.poisson("visits ~ a", data).fit(disp=0)}
+    frame = fp.compare(fits, show="ci", digits=5).to_frame()
+    assert "x" not in frame.index and set(frame.loc["Measure"]) == {"rate ratio"}
+    for label, fit in fits.items():
+        expected = np.exp([fit.params["a"], *fit.conf_int().loc["a"]])
+        assert numbers(" ".join(frame[label].iloc[:2])) == pytest.approx(expected, abs=1e-5)
+    assert fp.compare(fits, estimators="x").to_frame().Ours["x"] == f"{fits['Ours'].params.x:.3f}"
+
+
+def test_a_spreadsheet_reads_a_standard_error_as_itself(data):
+    fit = fortified(data).fit()
+    text = fp.compare([fit], estimators="effect").as_csv()
+    header, _, errors, *_ = csv.reader(io.StringIO(text))
+    assert header == ["", "'(1)"] and errors[1] == f"{fit.ate_se:.3f}" and "parenth" not in text
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e-5, 1, 1e4, 1e7])
+def test_digits_suit_the_scale(data, scale):
+    fit = fortified(data.assign(y=data.y * scale)).fit()
+    shown = fp.compare([fit], estimators="effect").to_frame().iloc[1, 0].strip("()")
+    for cell in (shown, fit.summary().to_frame().loc["fPMR", "std err"]):
+        assert float(cell) == pytest.approx(fit.ate_se, rel=0.05, abs=0)
+        assert "." not in cell or len(cell.partition("e")[0].replace(".", "").lstrip("0")) <= 4
+
+
+def test_zero_has_no_sign(data):
+    shifted = data.assign(y=data.y - (fortified(data).fit().ate + 1e-6) * data.a)
+    model = fortified(shifted)
+    assert -1e-5 < model.fit().ate < 0
+    for table in (model.fit(), fp.compare([model.fit()]), model.gamma_path([1])):
+        assert not re.search(r"-0\.0+\b", str(table))
