@@ -1,0 +1,333 @@
+"""Fits to multiply imputed data, as one result."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fortproxy._inference.diagnostics import Diagnostics
+from fortproxy._inference.findings import Check, Finding, give_warnings
+from fortproxy._inference.inversion import unite
+from fortproxy._results.base import ModelResults, Unavailable
+from fortproxy._results.cells import Number, Panel, number
+from fortproxy._results.effects import absorbed_names, always_shows_set
+from fortproxy._results.estimates import Estimates, Ratios
+from fortproxy._results.record import Details, Record
+from fortproxy._results.rubin import (
+    MANY_DEGREES,
+    PooledEstimates,
+    PooledRatios,
+    Rubin,
+    parts_of,
+    total_covariance,
+)
+from fortproxy._results.sets import ConfidenceSet
+from fortproxy._results.summary import describe_covariance
+
+_ENOUGH_FOR_A_SET = 10
+_SETTINGS = ("estimand", "K", "gamma", "link", "projection", "family")
+
+
+class PooledResults(Rubin, ModelResults):
+    """Fits to multiply imputed data, combined by `pool`.
+
+    It has the estimates, tests, tables and plots of any result, and can be saved. It has every
+    problem that any of the fits has. It holds no rows, so it has no weights or influence values.
+    """
+
+    _models = ("Pooled",)
+
+    def __init__(self, record: Record, fits: Sequence[ModelResults] = ()) -> None:
+        ModelResults.__init__(self, record)
+        self._parts, self._fits = record.details, list(fits)
+        self._always_shows_set = self._parts["always_shows_set"]
+        self._given_covariance = total_covariance(self._parts)
+
+    @property
+    def n_imputations(self) -> int:
+        """The number of fits that were pooled."""
+        return len(self._parts["estimates"])
+
+    @property
+    def effect(self) -> float:
+        """The pooled headline estimate."""
+        self._require_one_effect()
+        return super().effect
+
+    @property
+    def effect_se(self) -> float:
+        """Its standard error."""
+        self._require_one_effect()
+        return super().effect_se
+
+    @property
+    def ate(self) -> float:
+        """The pooled average effect on everyone, if that is what the fits estimate."""
+        self._require_ate()
+        return self.effect
+
+    @property
+    def ate_se(self) -> float:
+        """Its standard error."""
+        self._require_ate()
+        return self.effect_se
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The columns of `ModelResults.tidy`, with `df` and `missing_information`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        """
+        added = {"df": self.degrees_of_freedom, "missing_information": self.missing_information}
+        return super().tidy(alpha).assign(**added)
+
+    def remove_data(self) -> None:
+        """Let go of the fits. The sets that `conf_set` has given remain, and a weak fit's 95%."""
+        super().remove_data()
+        self._fits = []
+
+    def _require_one_effect(self) -> None:
+        if self._parts["no_effect"]:
+            raise Unavailable(self._parts["no_effect"])
+
+    def _require_ate(self) -> None:
+        if self._record.description.settings.get("estimand") != "ATE":
+            raise Unavailable("These fits do not estimate the ATE: read effect and effect_se.")
+
+    def _rows(self, purpose: str) -> Any:
+        raise Unavailable(f"{purpose} needs rows, which a pooled result lacks. Ask each fit.")
+
+    def _bootstrap(self) -> Any:
+        raise Unavailable("A pooled result has no bootstrap draws. Ask each fit.")
+
+    def _reports_set(self) -> bool:
+        return bool(self._parts["reports_set"])
+
+    def _compute_set(self, alpha: float) -> ConfidenceSet:
+        if "treatment_proxies" not in self._record.description.roles:
+            return super()._compute_set(alpha)
+        if not self._fits:
+            raise ValueError(
+                "This set needs the fits that were pooled, which save() and remove_data() do not "
+                "keep. Ask for it before either."
+            )
+        sets = []
+        for position, fit in enumerate(self._fits, 1):
+            if isinstance(found := fit._set_or_reason(alpha), str):
+                raise ValueError(f"Imputation {position} has no set: {found}")
+            sets.append(found)
+        if all(found.method == "Wald" for found in sets):
+            return super()._compute_set(alpha)
+        found = _united(sets, alpha)
+        if self._parts["no_effect"]:
+            found.notes.append(f"It is for {self._names[self._record.headline]}.")
+        return found
+
+    def _further_panels(self, alpha: float) -> list[Panel]:
+        table = self.tidy(alpha)[[each.effect for each in self._record.parameters]].dropna()
+        rows = [
+            [row.Index, number(row.missing_information, 3), _degrees_cell(row.df)]
+            for row in table.itertuples()
+        ]
+        header = ["", "fraction of missing information", "degrees of freedom"]
+        return [Panel(header, rows)] if rows else []
+
+
+def pool(results: Iterable[Any]) -> Any:
+    """Combine fits of one model to multiply imputed data, by Rubin's rules.
+
+    The standard errors add the spread between the imputations to that within them. Tests and
+    intervals use the t distribution, with Barnard and Rubin's degrees of freedom. Rubin's rules
+    need estimates that are near normal, and those of a weak fit are not. So if any fit is weak, the
+    answer is the union of the fits' confidence sets.
+
+    Parameters
+    ----------
+    results : list
+        One fit for each imputed data set, alike in model, estimand, estimators and roles. What the
+        fits derive can be pooled too, as in ``pool([fit.risk_ratio() for fit in fits])``.
+
+    Returns
+    -------
+    PooledResults or Estimates
+        `Estimates`, with `missing_information` and `degrees_of_freedom`, if those were given.
+
+    Raises
+    ------
+    ValueError
+        If there are fewer than two fits, or they differ in more than their data.
+    """
+    results = results.values() if isinstance(results, Mapping) else results
+    fits = list(results) if isinstance(results, Iterable) else [results]
+    if not all(isinstance(fit, Estimates) for fit in fits):
+        raise ValueError("pool takes a list of fortproxy results, as returned by model.fit().")
+    if any(isinstance(fit, Rubin) for fit in fits):
+        raise ValueError("One of these results is already pooled. Pool all the fits at once.")
+    if len(fits) < 2 or len(set(map(id, fits))) < len(fits):
+        raise ValueError("pool needs one fit for each imputed data set, and at least two.")
+    first = _identity(fits[0])
+    for position, fit in enumerate(fits[1:], 2):
+        for key, value in _identity(fit).items():
+            if value != first.get(key):
+                raise ValueError(
+                    f"Fit {position} differs from fit 1 in its {key}: {value} against "
+                    f"{first.get(key)}. Fit the same model to every imputed data set."
+                )
+    return _pool_fits(fits) if isinstance(fits[0], ModelResults) else _pool_estimates(fits)
+
+
+def _identity(fit: Estimates) -> dict[str, Any]:
+    """What must be the same in every imputation."""
+    if not isinstance(fit, ModelResults):
+        return {"model": type(fit).__name__, "title": fit._title, "estimates": fit._names}
+    record, about = fit._record, fit._record.description
+    return {
+        "model": about.model,
+        **{key: about.settings.get(key) for key in _SETTINGS[:1]},
+        "outcome": about.outcome,
+        "treatment": (about.treatment, about.treated),
+        "roles": {role: sorted(names) for role, names in about.roles.items()},
+        **{key: about.settings.get(key) for key in _SETTINGS[1:]},
+        "estimators": [(each.name, each.ratio or "") for each in record.parameters if each.effect],
+        "absorbed effects": absorbed_names(record),
+        "use of weights": about.weighted,
+        "covariance": (about.cov_type, f"{len(about.n_clusters)} way(s) of clustering"),
+        "use of small_sample": about.df_resid is not None,
+    }
+
+
+def _pool_estimates(fits: list[Estimates]) -> Estimates:
+    first = fits[0]
+    parts = parts_of(fits, first._names, (fit._covariance() for fit in fits))
+    findings = _carried([[n for n in fit._notes if isinstance(n, Finding)] for fit in fits])
+    plain = dict.fromkeys(note for fit in fits for note in fit._notes if isinstance(note, str))
+    notes: list[str | Finding] = [*findings, *plain]
+    notes.append(f"Pooled over {len(fits)} imputations by Rubin's rules.")
+    kind = PooledRatios if isinstance(first, Ratios) else PooledEstimates
+    pooled = kind(
+        first._title, first._names, parts["estimates"].mean(axis=0), total_covariance(parts), notes
+    )
+    pooled._parts = parts
+    return pooled
+
+
+def _pool_fits(fits: list[ModelResults]) -> PooledResults:
+    records, count = [fit._record for fit in fits], len(fits)
+    first, about = records[0], records[0].description
+    names = [name for name in first.names if all(name in record.names for record in records)]
+    parts = parts_of(fits, names, (fit._covariance() for fit in fits))
+    parts |= {"reports_set": any(fit._reports_set() for fit in fits), "no_effect": ""}
+    parts["always_shows_set"] = always_shows_set(fits[0])
+    try:
+        fits[0].effect  # noqa: B018 (a model with several terms of the treatment refuses)
+    except ValueError as error:
+        parts["no_effect"] = str(error)
+    cautions = _cautions(records, parts)
+    give_warnings(cautions)
+    notes = [note for note in first.notes if all(note in record.notes for record in records)]
+    if lost := len({name for record in records for name in record.names}) - len(names):
+        notes.append(f"{lost} coefficient(s) that some imputations lack are not pooled.")
+    covariance = f"Rubin's rules, {count} imputations, {describe_covariance(first, df=False)}"
+    treated = [record.description.n_treated or 0 for record in records]
+    description = replace(
+        about,
+        model="Pooled",
+        title=f"Pooled {about.title[0].lower()}{about.title[1:]}",
+        nobs=round(np.mean([fit.nobs for fit in fits])),
+        n_treated=about.n_treated and round(np.mean(treated)),
+        n_dropped=max(record.description.n_dropped for record in records),
+        heading={**about.heading, "Covariance type": covariance},
+    )
+    record = Record(
+        description,
+        [each for each in first.parameters if each.name in names],
+        names.index(first.names[first.headline]),
+        parts["estimates"].mean(axis=0),
+        total_covariance(parts_of(fits, names, (record.sandwich for record in records))),
+        _diagnostics([record.diagnostics for record in records])._with(cautions),
+        None,
+        [*notes, "Each check shows the first imputation that fails it, or else the first."],
+        details=parts,
+    )
+    degrees = PooledResults(record)._degrees(np.eye(len(names)))[record.headline]
+    return PooledResults(
+        replace(record, description=replace(description, df_resid=float(degrees))), fits
+    )
+
+
+def _cautions(records: list[Record], parts: Details) -> list[Finding]:
+    """Signs that the data sets are not enough imputations of one sample."""
+    found, sizes = [], [record.description.nobs for record in records]
+    if min(sizes) < max(sizes):
+        note = "The imputed data sets differ in size."
+        message = (
+            f"The fits use between {min(sizes)} and {max(sizes)} rows, and Rubin's rules assume "
+            "one sample. Check that every variable in use was imputed, and that no row was "
+            "selected on an imputed value."
+        )
+        found.append(Finding("imputation", message, note))
+    if (parts["estimates"] == parts["estimates"][0]).all():
+        note = "The estimates are the same in every imputation."
+        message = (
+            f"{note} Either no value in use was missing, or the imputations are not random draws, "
+            "and the standard errors ignore the missing values."
+        )
+        found.append(Finding("imputation", message, note))
+    if parts["reports_set"] and len(records) < _ENOUGH_FOR_A_SET:
+        note = "With few imputations, the union of their sets may be too narrow."
+        found.append(Finding("imputation", f"{note} Use {_ENOUGH_FOR_A_SET} or more.", note))
+    return found
+
+
+def _carried(findings: Sequence[Sequence[Finding]]) -> list[Finding]:
+    """Each finding of any imputation once, with a count of those that have it."""
+    alike: dict[tuple[str, str], dict[int, Finding]] = {}
+    for position, own in enumerate(findings):
+        for finding in own:
+            alike.setdefault((finding.kind, finding.note), {}).setdefault(position, finding)
+    carried = []
+    for group in alike.values():
+        first = next(iter(group.values()))
+        where = f"In {len(group)} of {len(findings)} imputations. In the first of these: "
+        carried.append(replace(first, message=where + first.message))
+    return carried
+
+
+def _diagnostics(reports: list[Diagnostics]) -> Diagnostics:
+    """Every imputation's problems, the weakest first stages, and the checks that failed."""
+    weakest: dict[str, Any] = {
+        name: min(
+            filter(None, (getattr(report, name) for report in reports)),
+            key=lambda strength: strength.statistic / strength.threshold,
+            default=None,
+        )
+        for name in ("outcome_strength", "treatment_strength")
+    }
+    pooled = Diagnostics(**weakest, converged=all(report.converged for report in reports))
+    checks: dict[str, Check] = {}
+    for check in (check for report in reports for check in report._checks()):
+        if check.name not in checks or (check.problem and not checks[check.name].problem):
+            checks[check.name] = check
+    for check in pooled._checks():
+        checks.pop(check.name, None)
+    return pooled._with(_carried([report._findings for report in reports]), checks.values())
+
+
+def _united(sets: list[ConfidenceSet], alpha: float) -> ConfidenceSet:
+    """Every value that the set of any imputation holds."""
+    notes = [
+        f"The set is the union of the sets of {len(sets)} imputations. Its level is approximate."
+    ]
+    if 0 < (empty := sum(not found.intervals for found in sets)) < len(sets):
+        notes.append(f"In {empty} of them the set is empty: the data reject the model.")
+    notes += [note for note in sets[0].notes if all(note in found.notes for found in sets)]
+    return ConfidenceSet(unite([found.intervals for found in sets]), alpha, "pooled", notes)
+
+
+def _degrees_cell(degrees: float) -> Number:
+    return Number("inf") if math.isclose(degrees, MANY_DEGREES) else number(degrees, 1)

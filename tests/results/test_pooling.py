@@ -1,0 +1,125 @@
+import io
+import pickle
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+from statsmodels.imputation.bayes_mi import MI
+
+import fortproxy as fp
+from fortproxy._results.pooling import pool
+from tests.helpers import assert_same, doubly_robust, fortified, proximal
+from tests.two_stage import samples
+
+pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
+
+
+def imputations(data, count=5, column="x"):
+    """The data with a tenth of one column drawn again."""
+    rng, lost = np.random.default_rng(5), data.index % 10 == 0
+    redrawn = (rng.normal(data[column], 0.5) for _ in range(count))
+    return [data.assign(**{column: data[column].mask(lost, each)}) for each in redrawn]
+
+
+def test_agrees_with_statsmodels(data):
+    """With no interaction, the outcome regression is the treatment's coefficient in OLS."""
+    frames = imputations(data)
+
+    class Imputer:
+        drawn = iter(frames)
+
+        def update(self):
+            self.data = next(self.drawn)
+
+    # The draws are counted by position, since statsmodels has renamed that argument.
+    arguments = (lambda frame: [frame], None, "y ~ a + x", None, lambda _: {"cov_type": "HC0"})
+    theirs = MI(Imputer(), sm.OLS, *arguments, None, 0, len(frames), 0).fit()
+    options = {"covariates": "x", "outcome_model": "a + x"}
+    ours = pool(
+        [fp.DoublyRobust.from_formula("y ~ a", each, **options).fit("OR") for each in frames]
+    )
+    assert (ours.effect, ours.effect_se) == pytest.approx((theirs.params[1], theirs.bse[1]))
+    assert ours.degrees_of_freedom["OR"] == pytest.approx(4 / theirs.fmi[1] ** 2)
+
+
+@pytest.mark.parametrize("small_sample", [False, True])
+def test_rubins_rules_by_hand(data, small_sample):
+    options = {"groups": data.index % 40, "small_sample": small_sample}
+    fits = [fortified(each).fit(**options) for each in imputations(data)]
+    pooled = pool(fits)
+    for contrast in np.array([[0, 0, 1], [1, 0, -1]]):
+        values = [contrast @ fit.params for fit in fits]
+        within = np.mean([contrast @ fit.cov_params() @ contrast for fit in fits])
+        increase = 1.2 * np.var(values, ddof=1) / within
+        error, df = np.sqrt(within * (1 + increase)), 4 * (1 + 1 / increase) ** 2
+        if small_sample:
+            df = 1 / (1 / df + (1 + increase) / (39 * 40 / 42))
+        test = pooled.t_test(contrast)
+        assert test.pvalue == pytest.approx(2 * stats.t.sf(abs(np.mean(values)) / error, df))
+        if not contrast[0]:
+            interval = stats.t.interval(0.9, df, np.mean(values), error)
+            assert pooled.conf_int(0.1).loc["fPMR"].tolist() == pytest.approx(interval)
+            missing = (increase + 2 / (df + 3)) / (1 + increase)
+            assert pooled.tidy().missing_information["fPMR"] == pytest.approx(missing)
+            assert f"{missing:.3f}" in str(pooled) and pooled.ate == pytest.approx(np.mean(values))
+    assert_same(pool(fits[::-1]), pooled)
+
+
+def test_refuses_unlike_fits(data):
+    first, second = imputations(data, 2)
+    fit = fortified(first).fit()
+    for other, difference in [
+        (proximal(second).fit(), "model"),
+        (fortified(second).fit(estimand="ATT"), "estimand"),
+        (fortified(second).fit("fPOR"), "estimators"),
+        (fortified(second, covariates=None).fit(), "roles"),
+        (fortified(second, gamma=2).fit(), "gamma"),
+        (fortified(second, treated=0).fit(), "treatment"),
+        (fortified(second).fit(groups=data.index % 40), "covariance"),
+    ]:
+        with pytest.raises(ValueError, match=f"Fit 2 differs from fit 1 in its {difference}"):
+            pool([fit, other])
+    for few in (fit, [fit], [fit, fit]):
+        with pytest.raises(ValueError, match="at least two"):
+            pool(few)
+    with pytest.raises(ValueError, match="fortproxy results"):
+        pool([first, second])
+    with pytest.raises(ValueError, match="already pooled"):
+        pool([fit, pool([fit, fortified(second).fit()])])
+
+
+def test_warns_of_data_that_are_not_imputations(data):
+    with pytest.warns(fp.FortproxyWarning, match="same in every imputation"):
+        pooled = pool([doubly_robust(data).fit() for _ in range(2)])
+    np.testing.assert_allclose(pooled.conf_int(), doubly_robust(data).fit().conf_int(), 1e-6)
+    with pytest.warns(fp.FortproxyWarning, match="between 590 and 600 rows"):
+        pool([doubly_robust(each).fit() for each in (data, data[10:])])
+
+
+def test_one_weak_imputation_makes_the_answer_a_union():
+    data = samples.draw(600)
+    frames = imputations(data, 3)
+    frames[1]["w"] = 0.1 * data.w + np.random.default_rng(5).normal(size=600)
+    fits = [samples.glm(each).fit() for each in frames]
+    assert [fit.diagnostics.weak for fit in fits] == [False, True, False]
+    pooled = pool(fits)
+    assert pooled.diagnostics.weak and "In 1 of 3 imputations" in str(pooled)
+    assert pooled.diagnostics.strength == fits[1].diagnostics.strength
+    for value in np.linspace(-3, 3, 601):
+        assert (value in pooled.conf_set()) == any(value in fit.conf_set() for fit in fits)
+    table = fp.compare({"Pooled": pooled}, stars=True)
+    assert "*" not in table.to_frame().Pooled["a"] and "union of the sets of 3" in table.as_csv()
+    buffer = io.BytesIO()
+    pooled.save(buffer)
+    for copy in (fp.load(io.BytesIO(buffer.getvalue())), pickle.loads(pickle.dumps(pooled))):
+        assert str(copy) == str(pooled) and copy.n_imputations == 3
+        assert copy.conf_set().intervals == pooled.conf_set().intervals
+        with pytest.raises(ValueError, match="needs the fits"):
+            copy.conf_set(0.1)
+
+
+def test_ratios_are_pooled_on_the_log_scale():
+    pooled = pool([fp.Ratios("", ["r"], np.log([r]), np.array([[0.04]]), []) for r in (1.0, 4.0)])
+    error = np.sqrt(0.04 + 1.5 * np.log(4) ** 2 / 2)
+    assert (pooled.params["r"], pooled.tvalues["r"]) == pytest.approx((2, np.log(2) / error))
