@@ -10,7 +10,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.special import betainccinv
+from scipy.special import betaincinv
 
 from fortproxy._design.dictionary import (
     LINEAR,
@@ -180,7 +180,7 @@ class Search:
         total = scores.sum(axis=1)
         covariance = covariance_of_sum([(slice(None), scores)], self._clusters)
         statistic = total @ np.linalg.lstsq(covariance, total, rcond=1e-10)[0]
-        return bool(statistic > count * betainccinv(df / 2, (count - df) / 2, block.level))
+        return bool(statistic > count * (1 - betaincinv((count - df) / 2, df / 2, block.level)))
 
 
 class _Remainder:
