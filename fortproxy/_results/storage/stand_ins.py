@@ -21,7 +21,7 @@ from fortproxy._results.storage.columns import objects
 from fortproxy._results.storage.container import Refusal, checked_shape
 from fortproxy._results.storage.labels import timestamp
 from fortproxy._results.storage.pickles import NotAllowed
-from fortproxy._results.storage.times import dateutil_name, zone_of
+from fortproxy._results.storage.times import name_in_path, zone_of
 from fortproxy._typing import Array
 
 _UNITS = {7: "s", 8: "ms", 9: "us", 10: "ns"}
@@ -119,9 +119,14 @@ def _datetime(packed: Any, zone: Any = None) -> dt.datetime:
 
 
 def _dateutil_file(_: None, path: str, state: Any = None) -> dt.tzinfo:
-    if name := dateutil_name(path):
-        return zone_of(name)
+    if name := name_in_path(path):
+        return zone_of(f"dateutil:{name}")
     raise NotAllowed(f"the time zone of the file {path!r}")
+
+
+def _dateutil_offset(name: Any = None, offset: Any = None, state: Any = None) -> dt.tzinfo:
+    offset = state["_offset"] if offset is None else offset
+    return zone_of(f"dateutil:{dt.timedelta.total_seconds(offset)}")
 
 
 def _dateutil_local(state: dict[str, Any]) -> dt.tzinfo:
@@ -157,9 +162,12 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "pytz._p": _pytz,
     "pytz._UTC": lambda: dt.timezone.utc,
     "pytz.FixedOffset": lambda minutes: dt.timezone(dt.timedelta(minutes=minutes)),
-    "dateutil.tzutc": lambda state=None: dt.timezone.utc,
-    "dateutil.tzoffset": lambda state: dt.timezone(state["_offset"]),
+    "dateutil.tzutc": lambda state=None: zone_of("dateutil:0.0"),
+    "dateutil.tzoffset": _dateutil_offset,
     "dateutil.tzfile": _dateutil_file,
+    "dateutil._unpickle": lambda cls, key, path, data, state=None: _dateutil_file(
+        None, key or path
+    ),
     "dateutil.gettz": lambda name: _dateutil_file(None, name),
     "dateutil.tzlocal": _dateutil_local,
     "dateutil._ttinfo": lambda state: None,
