@@ -16,15 +16,27 @@ from tests.helpers import MODELS, fortified
 from tests.results.saved import make
 
 SAVED = Path(__file__).parent / "saved"
+pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
-def test_every_format_version_opens_whole(version):
-    found = make.readings(fp.load(SAVED / f"version{version}.fortproxy"))
-    expected = json.loads((SAVED / f"version{version}.json").read_text())
-    assert found.keys() >= expected.keys()
-    for name, values in expected.items():
+def assert_opens_whole(listing):
+    model = listing.stem.partition("-")[2] or "fortified"
+    found = make.readings(fp.load(listing.with_suffix(".fortproxy")), model)
+    for name, values in json.loads(listing.read_text()).items():
         np.testing.assert_allclose(found[name], values, rtol=1e-5, err_msg=name)
+
+
+@pytest.mark.parametrize("listing", sorted(SAVED.glob("version*.json")), ids=lambda p: p.stem)
+def test_every_released_format_opens_whole(listing):
+    assert_opens_whole(listing)
+
+
+def test_every_model_opens_whole_in_the_current_format(tmp_path):
+    make.write(tmp_path)
+    listings = list(tmp_path.glob(f"version{FORMAT_VERSION}-*.json"))
+    assert len(listings) == len(make.MODELS)
+    for listing in listings:
+        assert_opens_whole(listing)
 
 
 @pytest.mark.parametrize("build", MODELS)
@@ -41,7 +53,7 @@ def test_round_trip(data, build, index, tmp_path):
     result.save(tmp_path / "fit")
     for copy in (fp.load(tmp_path / "fit"), pickle.loads(pickle.dumps(result))):
         assert str(copy.summary()) == str(result.summary())
-        pd.testing.assert_frame_equal(copy.influence, result.influence, check_freq=False)
+        pd.testing.assert_frame_equal(copy.influence, result.influence)
         pd.testing.assert_frame_equal(copy.bootstrap_draws, result.bootstrap_draws)
         assert str(pickle.loads(pickle.dumps(copy))) == str(result)
 

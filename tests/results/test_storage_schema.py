@@ -15,3 +15,8 @@ def test_the_schema_has_every_field(layout):
         arguments = {"intervals": [], "alpha": 0.05, "subsets": pd.DataFrame()}
         fields = vars(layout.cls(**{k: v for k, v in arguments.items() if k in layout.fields}))
     assert sorted(layout.fields.values()) == sorted(fields)
+
+
+def test_the_schema_has_every_subclass():
+    subclasses = {each for cls in schema.BY_CLASS for each in cls.__subclasses__()}
+    assert subclasses and subclasses <= schema.BY_CLASS.keys()

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from fortproxy._design.adjustment import AdjustmentDesign
+from fortproxy._design.curves import CurveRecipe
 from fortproxy._design.factors import Factor, Reference, Transform
 from fortproxy._design.prediction import Predictor
 from fortproxy._design.proximal import ProximalDesign
@@ -143,6 +144,7 @@ LAYOUTS = (
     Layout("predictor", Predictor, "terms coefficients treatment=coding"),
     Layout("treatment_coding", TreatmentCoding, "expression=factor control treated"),
     Layout("recipe", Recipe, "expression=factor column scale shift", shared=True),
+    Layout("curve", CurveRecipe, "expression=factor column scale shift knots", shared=True),
     Layout(
         "expression",
         Factor,

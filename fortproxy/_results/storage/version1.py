@@ -18,6 +18,7 @@ from fortproxy._inference.problems import finding
 from fortproxy._results.record import Record
 from fortproxy._results.storage import pickles, schema, stand_ins
 from fortproxy._results.storage.container import Allowance
+from fortproxy._typing import Array
 
 _RESTORE = "fortproxy._restore"
 _FUNCTIONS = {**stand_ins.FUNCTIONS, _RESTORE: lambda tag, fields: _restore(tag, fields)}
@@ -111,7 +112,7 @@ def _restore(tag: str, fields: dict[str, Any]) -> Any:
         levels = pd.Index(fields["levels"], dtype=object, tupleize_cols=False)
         return pd.Categorical.from_codes(fields["codes"], levels)
     if tag == "index":
-        levels = [pd.Index(values, tupleize_cols=False) for values in fields["levels"]]
+        levels = [_level(values) for values in fields["levels"]]
         index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
         return index.set_names(fields["names"])
     name, keys = _TYPES[tag]
@@ -125,6 +126,14 @@ def _restore(tag: str, fields: dict[str, Any]) -> Any:
     if tag == "record":
         _complete_result(content)
     return schema.BY_TYPE[name].build(content)
+
+
+def _level(values: Array) -> pd.Index:
+    """Times with a zone were stored one by one, and pandas 2 would forget their unit."""
+    level = pd.Index(values, tupleize_cols=False)
+    if isinstance(level, pd.DatetimeIndex) and level.tz is not None:
+        return level.as_unit(getattr(values[level.notna().argmax()], "unit", level.unit))
+    return level
 
 
 def _complete_result(content: dict[str, Any]) -> None:

@@ -76,7 +76,8 @@ def check(path, data, expected, version):
             assert found[name] == values, (found[name], values)
         else:
             np.testing.assert_allclose(found[name], values, rtol=1e-7, atol=1e-10, err_msg=name)
-    if "influence" in expected:
+    # Release 0.1.0 itself rounded long integers with a gap to floats, as it wrote them.
+    if "influence" in expected and (version, path.stem) != (1, "index long Int64"):
         index = result.influence.index
         cases.assert_same_labels(index, data.index)
         # equals() also asks for an extension type, which version 1 did not store, and under

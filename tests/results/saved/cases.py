@@ -29,8 +29,8 @@ def objects(items):
 def indexes(n=N):
     """By name. The hours run through the night on which New York repeats one."""
     k = np.arange(n)
-    hours = pd.date_range("2021-11-07", periods=n, freq=pd.offsets.Hour(), tz="UTC")
-    days = pd.date_range("2020-02-27", periods=n, name="day")
+    hours = pd.date_range("2021-11-07", periods=n, freq=pd.offsets.Hour(), tz="UTC", unit="us")
+    days = pd.date_range("2020-02-27", periods=n, name="day", unit="ns")
     text = [f"pâtient 患者 {i}" for i in k]
     new_york = hours.tz_convert("America/New_York")
     found = {
@@ -43,14 +43,15 @@ def indexes(n=N):
         "text": pd.Index(text, name="id"),
         "text with a gap": pd.Index([np.nan, *text[1:]]),
         "string": pd.Index([None, *text[1:]], dtype="string"),
-        "Int64": pd.Index([None, *(2**60 + int(i) for i in k[1:])], dtype="Int64"),
+        "Int64": pd.Index([None, *k[1:]], dtype="Int64"),
+        "long Int64": pd.Index([None, *(2**60 + int(i) for i in k[1:])], dtype="Int64"),
         "Float64": pd.Index([None, *k[1:] / 4], dtype="Float64"),
         "boolean": pd.Index([None, *(k[1:] % 2 == 0)], dtype="boolean"),
         "categorical": pd.CategoricalIndex(np.array(["b", "a"])[k % 2], ["b", "c", "a"], True),
         "days": days,
         "seconds with a gap": days.as_unit("s").where(k > 0),
         "nanoseconds": days.as_unit("ns") + pd.Timedelta(1, "ns"),
-        "month ends": pd.date_range("2000-01-31", periods=n, freq=pd.offsets.MonthEnd()),
+        "month ends": pd.date_range("2000-01-31", periods=n, freq=pd.offsets.MonthEnd(), unit="us"),
         "UTC": hours,
         "named zone": new_york,
         "named zone with a gap": new_york.where(k > 0),
@@ -59,7 +60,7 @@ def indexes(n=N):
         "dateutil": hours.tz_convert("dateutil/America/New_York"),
         "dateutil UTC": hours.tz_convert(tz.tzutc()),
         "dateutil offset": hours.tz_convert(tz.tzoffset("east", 3600)),
-        "durations": pd.to_timedelta(k, "min"),
+        "durations": pd.to_timedelta(k, "min").as_unit("ms"),
         "intervals": pd.interval_range(0.5, periods=n, closed="left"),
         "intervals of times": pd.IntervalIndex.from_arrays(new_york, new_york.shift(1)),
         "multi": pd.MultiIndex.from_arrays([k % 7, text, new_york], names=["i", None, "t"]),

@@ -1,6 +1,9 @@
-"""Writes the saved result of the current format version, and what must be read back from it.
+"""Writes a saved result of each model in the current format, and what must be read back from it.
 
-Run it once when the version changes. The files of older versions are never rewritten.
+    python -m tests.results.saved.make
+
+Run it once, when a release fixes a new format version. It overwrites nothing: the files of a
+released version are never rewritten. A new model needs only its entry in `MODELS`.
 """
 
 import json
@@ -11,6 +14,7 @@ import numpy as np
 import fortproxy as fp
 from fortproxy._results.storage import FORMAT_VERSION
 
+FOLDER = Path(__file__).parent
 NEW_ROWS = {
     "a": ["no", "yes"],
     "w": [-1, 0.5],
@@ -19,11 +23,58 @@ NEW_ROWS = {
     "x": [0.1, 1],
     "g": ["p", "q"],
 }
+PROXIES = {"outcome_proxies": "w", "treatment_proxies": "z1 + z2"}
 
 
-def readings(result):
+def sample():
+    data = fp.datasets.make_invalid_proxy(150, seed=0)
+    return data.assign(
+        a=np.where(data.a, "yes", "no"),
+        g=np.where(data.index % 2, "p", "q"),
+        y=data.y.mask(data.index < 2),
+        clinic=data.index % 5,
+    )
+
+
+def fortified():
+    return fp.FortifiedProximal.from_formula(
+        "y ~ a",
+        sample(),
+        **PROXIES,
+        covariates="standardize(x) + np.sin(x) + g",
+        gamma=1,
+        treated="yes",
+        weights=1 + np.arange(150) % 2,
+        outcome_bridge="a + w + a:g",
+        link="exp",
+    ).fit(cov_type="bootstrap", n_boot=4, seed=0, groups=np.arange(150) // 2)
+
+
+def proximal():
+    return fp.Proximal.from_formula(
+        "y ~ a", sample(), **PROXIES, covariates="cr(x, df=3)", treated="yes", absorb="clinic"
+    ).fit(estimand="ATT", groups=np.arange(150) // 2, small_sample=True)
+
+
+def doubly_robust():
+    return fp.DoublyRobust.from_formula("y ~ a", sample(), covariates="x + g", treated="yes").fit()
+
+
+def shared_readings(result):
+    """What the result of any model has."""
+    return {
+        "estimates": [result.params, result.bse, result.pvalues],
+        "covariance": result.cov_params(),
+        "headline": [result.effect, result.nobs, len(result.diagnostics.problems)],
+        "influence": result.influence.head(3).reset_index(),
+        "set": result.conf_set().intervals,
+    }
+
+
+def bridge_readings(result):
+    """What a result with both bridges has. Version 1 of the format holds these keys."""
     report = result.diagnostics
-    values = {
+    return {
         "estimates": result.tidy().drop(columns="p_value").astype(float),
         "sandwich": result.bse_sandwich,
         "draws": result.bootstrap_draws,
@@ -34,35 +85,35 @@ def readings(result):
         "h": [*result.outcome_bridge.bse, *result.outcome_bridge.predict(NEW_ROWS)],
         "q": [*result.treatment_bridge.bse, *result.treatment_bridge.predict(NEW_ROWS)],
         "subgroups": result.subgroup_effects("g").conf_int(),
-        "robust set": result.robust_conf_set().intervals,
-        "union": result.union_conf_set().subsets.estimate,
+        "robust set": result.robust_conf_set(bridge="narrow").intervals,
+        "union": result.union_conf_set(bridge="narrow").subsets.estimate,
         "summary": ["148 used" in str(result.summary())],
     }
+
+
+# By name: a function that fits the model, and one that reads what is particular to its result.
+MODELS = {
+    "fortified": (fortified, bridge_readings),
+    "proximal": (proximal, lambda result: {"h": result.outcome_bridge.predict(NEW_ROWS)}),
+    "doubly_robust": (doubly_robust, lambda result: {"weights": result.balancing_weights[:3]}),
+}
+
+
+def readings(result, model="fortified"):
+    values = shared_readings(result) | MODELS[model][1](result)
     return {
         name: np.ravel(np.asarray(value, dtype=float)).tolist() for name, value in values.items()
     }
 
 
+def write(folder):
+    for model, (fit, _) in MODELS.items():
+        result, stem = fit(), folder / f"version{FORMAT_VERSION}-{model}"
+        expected = readings(result, model)
+        with stem.with_suffix(".fortproxy").open("xb") as handle:
+            result.save(handle)
+        stem.with_suffix(".json").write_text(json.dumps(expected) + "\n")
+
+
 if __name__ == "__main__":
-    data = fp.datasets.make_invalid_proxy(150, seed=0)
-    data = data.assign(
-        a=np.where(data.a, "yes", "no"),
-        g=np.where(data.index % 2, "p", "q"),
-        y=data.y.mask(data.index < 2),
-    )
-    result = fp.FortifiedProximal.from_formula(
-        "y ~ a",
-        data,
-        outcome_proxies="w",
-        treatment_proxies="z1 + z2",
-        covariates="standardize(x) + np.sin(x) + g",
-        gamma=1,
-        treated="yes",
-        weights=1 + np.arange(150) % 2,
-        outcome_bridge="a + w + a:g",
-        link="exp",
-    ).fit(cov_type="bootstrap", n_boot=4, seed=0, groups=np.arange(150) // 2)
-    stem = Path(__file__).with_name(f"version{FORMAT_VERSION}")
-    with stem.with_suffix(".fortproxy").open("xb") as handle:
-        result.save(handle)
-    stem.with_suffix(".json").write_text(json.dumps(readings(result)) + "\n")
+    write(FOLDER)
