@@ -13,15 +13,22 @@ from fortproxy._inference.diagnostics import Diagnostics, Nonlinearity
 from fortproxy._inference.strength import Strength
 from fortproxy._inference.wald import ChiSquareTest
 from fortproxy._models.doubly_robust import DoublyRobust
+from fortproxy._models.glm import ProximalGLM
+from fortproxy._models.hazards import ProximalHazards
+from fortproxy._models.majority import MajorityProximal
 from fortproxy._models.proximal import FortifiedProximal, Proximal
 from fortproxy._results.base import ModelResults, load
 from fortproxy._results.bridges import BridgeResults
 from fortproxy._results.comparison import compare
 from fortproxy._results.estimates import Estimates, Ratios
+from fortproxy._results.majority import MajorityResults
 from fortproxy._results.paths import SensitivityPath
+from fortproxy._results.pooling import PooledResults, pool
 from fortproxy._results.results import Results
 from fortproxy._results.sets import ConfidenceSet, UnionConfidenceSet
+from fortproxy._results.survival import SurvivalCurves
 from fortproxy._results.tables import Table
+from fortproxy._results.two_stage import HazardsResults, TwoStageResults
 from fortproxy._version import __version__
 
 __all__ = [
@@ -36,21 +43,30 @@ __all__ = [
     "EstimationError",
     "FortifiedProximal",
     "FortproxyWarning",
+    "HazardsResults",
+    "MajorityProximal",
+    "MajorityResults",
     "ModelResults",
     "Nonlinearity",
+    "PooledResults",
     "PositivityWarning",
     "Proximal",
+    "ProximalGLM",
+    "ProximalHazards",
     "Ratios",
     "Results",
     "SensitivityPath",
     "Strength",
+    "SurvivalCurves",
     "Table",
+    "TwoStageResults",
     "UnionConfidenceSet",
     "WeakProxyWarning",
     "__version__",
     "compare",
     "datasets",
     "load",
+    "pool",
     "projections",
     "simulation",
 ]

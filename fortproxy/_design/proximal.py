@@ -3,9 +3,8 @@
 In the paper's symbols: `outcome_bridge` spans h, `residual` l, `index` the index of q,
 `instruments` c0 and `balance` c2, the last two before projection. `basis` spans the working
 model of S_gamma, whose orthogonal complement is H_gamma. `modifiers` are the functions of X
-that multiply an outcome proxy in h. `nonlinear` holds the further terms of S_gamma that the
-check of non-linearity called for, which `conf_set` adjusts for. `absorbed` holds the
-codes of each fixed effect, whose dummies belong to the basis and are never made.
+that multiply an outcome proxy in h. `absorbed` holds the codes of each fixed effect, whose dummies
+belong to the basis and are never made.
 """
 
 from dataclasses import dataclass, field, replace
@@ -65,7 +64,6 @@ class ProximalDesign:
     index: list[Term] = field(default_factory=list)
     balance: list[Term] = field(default_factory=list)
     regressions: dict[str, list[Term]] = field(default_factory=dict)
-    nonlinear: list[Term] = field(default_factory=list)
     absorbed: dict[str, Array] = field(default_factory=dict)
 
     @property

@@ -35,20 +35,22 @@ class Sets:
     """The sets of one design.
 
     If `wide`, h holds the balance functions, so the effect may vary with X and with the hidden
-    confounder. Otherwise h is the outcome bridge as the user gave it.
+    confounder. Otherwise h is the outcome bridge as the user gave it. `enriched` says that the
+    design has terms that the fit had not.
     """
 
     design: ProximalDesign
     estimand: Estimand
     clusters: Clusters | None
     wide: bool = True
+    enriched: bool = False
     _shared: list[Term] = field(init=False)
     _products: list[tuple[Term, frozenset[str]]] = field(init=False)
 
     def __post_init__(self) -> None:
         design = self.design
         given = itertools.chain.from_iterable(design.regressions.values())
-        basis = distinct(design.basis, filter(design.is_removed, given), design.nonlinear)
+        basis = distinct(design.basis, filter(design.is_removed, given))
         self._shared = [term for term in basis if not design.candidates_in(term)]
         self._products = [(term, names) for term in basis if (names := design.candidates_in(term))]
 
@@ -91,11 +93,8 @@ class Sets:
         notes = [*reasons, *_near_rejection(intervals, list(tables.values()), alpha, level)]
         if not intervals and not any(table.rejected.all() for table in tables.values()):
             notes.append("Its two parts are not empty, but have no value in common.")
-        if self.design.nonlinear:
-            notes.append(
-                f"It adjusts for {len(self.design.nonlinear)} non-linear term(s) that the data "
-                "call for, which the estimate does not."
-            )
+        if self.enriched:
+            notes.append("It adjusts for curves or products of variables that the estimate omits.")
         return Combined(intervals, " and ".join(tables), notes, *self._best(tables.get(_UNION)))
 
     def _best(self, subsets: pd.DataFrame | None) -> tuple[float | None, tuple[str, ...]]:

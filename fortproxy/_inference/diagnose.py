@@ -121,7 +121,7 @@ def _treatment_bridge(system: System, clusters: Clusters | None) -> tuple[Diagno
         candidate_balance=_balance(
             sample, layout.treatment, layout.candidates, products, design.candidate_terms
         ),
-        balanced_by_construction=bool((balance.after.abs() < 1e-8).all()),
+        balanced_by_construction=bool((np.abs(balance.after.to_numpy()) < 1e-8).all()),
     )
     if isinstance(weights, ExponentialWeights):
         report = replace(report, penalty=weights.penalty, iterations=weights.iterations)
@@ -170,7 +170,7 @@ def _balance(
     spread = np.linalg.norm(centred, axis=0)
     varies = spread > RANK_TOLERANCE * sample.lengths[columns]
     differences = np.column_stack([arm @ centred / (arm @ arm), weighted[columns]])
-    names = pd.Index([label_of(term) for term in terms], dtype=object)
+    names = pd.Index([label_of(term) for term in terms], dtype=np.dtype(object))
     return pd.DataFrame(
         differences[varies] / spread[varies, None], names[varies], ["before", "after"]
     )
@@ -202,7 +202,7 @@ def _describe_weights(weights: Array, shares: Array, treated: Array) -> Diagnost
     table, total = _overlap(weights, shares, treated), weights * shares
     return Diagnostics(
         overlap=table,
-        max_weight=float(table.max_weight.max()),
+        max_weight=float(table.max_weight.to_numpy().max()),
         negative_weights=float(np.average(table.negative_weights, weights=table.rows)),
         effective_sample_size=float(total.sum() ** 2 / (total @ total)),
     )
@@ -216,7 +216,7 @@ def _overlap(weights: Array, shares: Array, treated: Array) -> pd.DataFrame:
         size = total.sum() ** 2 / (total @ total) if total.any() else 0.0
         rows.append([len(own), size, (own < -1e-9).mean(), np.abs(own).max()])
     columns = ["rows", "effective_size", "negative_weights", "max_weight"]
-    return pd.DataFrame(rows, pd.Index(["untreated", "treated"], dtype=object), columns)
+    return pd.DataFrame(rows, pd.Index(["untreated", "treated"], dtype=np.dtype(object)), columns)
 
 
 def _arms_overlap(system: System) -> bool:

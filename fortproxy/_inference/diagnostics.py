@@ -23,7 +23,8 @@ class Nonlinearity:
     Attributes
     ----------
     terms : list of str
-        What was added. If it is empty, the refit is the fit.
+        What was added: the whole automatic basis if the problem is raised, and otherwise only what
+        bears on the outcome. If it is empty, the refit is the fit.
     estimate, std_error : float
         The refit's estimate and its standard error.
     statistic : float
@@ -164,8 +165,10 @@ class Diagnostics:
                 result = f"F = {strength.statistic:.1f}, needs {strength.threshold:.0f}"
                 yield Check(f"Strength, {name}", result, "weak" if strength.weak else None)
         if (refit := self.nonlinearity) is not None:
-            result = "no curve or product found"
-            if refit.terms:
+            result = "nothing found that matters"
+            if np.isnan(refit.estimate):
+                result = f"{len(refit.terms)} term(s) found; no refit possible"
+            elif refit.terms:
                 result = f"{refit.estimate:.4g} with {len(refit.terms)} more term(s)"
             yield self._check("Non-linearity", result, "nonlinear")
         if (test := self.headline_overidentification) is not None:
@@ -204,5 +207,5 @@ def poor_arms(overlap: pd.DataFrame) -> list[str]:
     That is an effective size below 30 and below half the arm, or below a twentieth of the smaller
     arm. A large pool of controls may well shrink to the size of the treated group.
     """
-    floor = np.maximum(np.minimum(30, overlap.rows / 2), overlap.rows.min() / 20)
-    return overlap.index[overlap.effective_size < floor].tolist()
+    rows, sizes = overlap.rows.to_numpy(), overlap.effective_size.to_numpy()
+    return overlap.index[sizes < np.maximum(np.minimum(30, rows / 2), rows.min() / 20)].tolist()

@@ -18,6 +18,7 @@ from fortproxy._equations.estimators import OUTCOME_MODEL, WEIGHTS, Estimator, n
 from fortproxy._equations.proximal import SolverOptions, System
 from fortproxy._exceptions import EstimationError, whole_number
 from fortproxy._inference.diagnose import diagnose_proximal
+from fortproxy._inference.nonlinearity import check_proximal
 from fortproxy._linalg.clusters import Clusters
 from fortproxy._models import identification
 from fortproxy._models.base import Model, Solution
@@ -142,6 +143,9 @@ class BridgeModel(EffectModel[BridgeSettings]):
         blocks, design, needed = solve(system, estimators)[0], system.design, needed_by(estimators)
         names = {each: name for name, (each, _) in self._estimators.items()}
         diagnostics, weights = diagnose_proximal(system, estimators, names, clusters)
+        influence = system.stack.influence_of(blocks) if has_sandwich else None
+        own = None if influence is None else influence[-1]
+        verdict = check_proximal(system, estimators[-1], own, clusters)
         bridges = Bridges(system, dataset.coding, clusters, has_sandwich)
         has_h, has_q = OUTCOME_MODEL in needed, WEIGHTS in needed
         return Solution(
@@ -149,9 +153,9 @@ class BridgeModel(EffectModel[BridgeSettings]):
             parameters=parameters,
             headline=len(parameters) - 1,
             values=values,
-            influence=system.stack.influence_of(blocks) if has_sandwich else None,
+            influence=influence,
             n_coefficients=system.n_controls + system.outcome_terms.rank,
-            diagnostics=diagnostics,
+            diagnostics=verdict.added_to(diagnostics),
             refit=partial(proximal_refit, system, estimators, clusters),
             settings={
                 "estimand": options.estimand.name,

@@ -1,6 +1,6 @@
 """The benchmark that assumes no hidden confounding."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -10,6 +10,7 @@ from statsmodels.genmod import families
 from fortproxy._design.adjustment import AdjustmentDesign
 from fortproxy._design.dataset import Request
 from fortproxy._design.factors import caller_namespace
+from fortproxy._equations.automatic import AdjustmentChooser, with_terms
 from fortproxy._equations.doubly_robust import AdjustmentSystem, Regressions
 from fortproxy._equations.estimators import (
     OUTCOME,
@@ -22,6 +23,7 @@ from fortproxy._equations.estimators import (
 )
 from fortproxy._equations.families import describe_family
 from fortproxy._inference.diagnose import diagnose_adjustment
+from fortproxy._inference.nonlinearity import check_adjustment
 from fortproxy._linalg.clusters import Clusters
 from fortproxy._linalg.span import Span
 from fortproxy._models.base import Solution, dropped_note
@@ -29,6 +31,7 @@ from fortproxy._models.effects import EffectModel
 from fortproxy._models.options import FitOptions
 from fortproxy._models.refits import RefitAdjustment
 from fortproxy._typing import Formula
+from fortproxy.projections._base import ProjectionReport
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class AdjustmentSettings:
     """`family` is statsmodels' family of the outcome regression."""
 
     family: Any
+    basis: str = "linear"
 
 
 class DoublyRobust(EffectModel[AdjustmentSettings]):
@@ -67,6 +71,7 @@ class DoublyRobust(EffectModel[AdjustmentSettings]):
         family: Any = None,
         subset: Any = None,
         absorb: None = None,
+        basis: str = "linear",
     ) -> "DoublyRobust":
         """Check the data and the formulas, and build a model.
 
@@ -83,6 +88,9 @@ class DoublyRobust(EffectModel[AdjustmentSettings]):
             The effect is a difference of means in any case.
         absorb : None
             Refused, since fixed effects cannot be absorbed from a logistic regression.
+        basis : {"linear", "auto"}
+            With "auto", both regressions also take the splines and products of covariates that
+            the data call for. ``diagnostics.projection`` lists them, and the bootstrap keeps them.
 
         Returns
         -------
@@ -93,6 +101,8 @@ class DoublyRobust(EffectModel[AdjustmentSettings]):
                 "DoublyRobust cannot absorb fixed effects, because its propensity model is not "
                 "linear. Put a factor with few levels among the covariates, as in C(year)."
             )
+        if basis not in ("linear", "auto"):
+            raise ValueError(f"basis must be 'linear' or 'auto'; got {basis!r}.")
         if not (family is None or isinstance(family, families.Family)):
             raise ValueError(
                 f"family must be an instance such as sm.families.Binomial(); got {family!r}."
@@ -102,7 +112,7 @@ class DoublyRobust(EffectModel[AdjustmentSettings]):
         request = Request.parse(
             formula, data, roles, working, namespace, treated, weights, missing, subset=subset
         )
-        return cls(request, AdjustmentSettings(family or families.Gaussian()))
+        return cls(request, AdjustmentSettings(family or families.Gaussian(), basis))
 
     def _prepare(self) -> None:
         self._design, family = AdjustmentDesign.build(self._dataset), self._settings.family
@@ -117,11 +127,19 @@ class DoublyRobust(EffectModel[AdjustmentSettings]):
         self._regressions = Regressions(self._design, family)
 
     def _solve(self, options: FitOptions, clusters: Clusters | None) -> Solution:
-        design, family, models = self._design, self._settings.family, self._regressions
-        system = AdjustmentSystem(models, options.estimand)
+        family, models, report = self._settings.family, self._regressions, ProjectionReport()
+        if automatic := self._settings.basis == "auto":
+            choice = AdjustmentChooser(models, clusters).in_full()
+            models, report = with_terms(models, choice.terms), choice.report()
+        design, system = models.design, AdjustmentSystem(models, options.estimand)
         estimators, parameters = self._chosen(options)
         blocks, values = solve(system, estimators)
-        needed, notes = needed_by(estimators), []
+        influence = system.stack.influence_of(blocks)
+        diagnostics = replace(diagnose_adjustment(system, estimators), projection=report.details)
+        if not automatic:
+            verdict = check_adjustment(system, estimators[-1], influence[-1], clusters)
+            diagnostics = verdict.added_to(diagnostics)
+        needed, notes = needed_by(estimators), report.notes
         if OUTCOME_MODEL in needed:
             dropped = models.regression.span.dropped
             notes += dropped_note("the outcome model", design.outcome_model, dropped)
@@ -133,11 +151,11 @@ class DoublyRobust(EffectModel[AdjustmentSettings]):
             parameters=parameters,
             headline=len(parameters) - 1,
             values=values,
-            influence=system.stack.influence_of(blocks),
+            influence=influence,
             n_coefficients=Span(
                 models.sample, models.table.positions(design.outcome_model), 0
             ).rank,
-            diagnostics=diagnose_adjustment(system, estimators),
+            diagnostics=diagnostics,
             refit=partial(RefitAdjustment, design, family, options.estimand, estimators),
             settings={"estimand": options.estimand.name, "family": type(family).__name__},
             notes=notes,

@@ -12,6 +12,7 @@ from fortproxy._equations.estimators import BY_KIND, WEIGHTS
 from fortproxy._exceptions import check_alpha, warn, whole_number
 from fortproxy._inference.conf_sets import MAX_SUBSETS, Combined, Sets
 from fortproxy._inference.findings import Finding
+from fortproxy._inference.nonlinearity import for_sets
 from fortproxy._inference.wald import sandwich
 from fortproxy._results import base
 from fortproxy._results.base import ModelResults, Unavailable
@@ -79,8 +80,9 @@ class Results(ModelResults):
             One minus the confidence level.
         bridge : {"wide", "narrow"}
             "wide" lets the effect vary with the covariates and the hidden confounder, as the
-            headline estimate does. "narrow" assumes that `outcome_bridge` is right as given; by
-            default that means a constant effect.
+            headline estimate does, and adjusts for any curves and products that the data call for.
+            "narrow" assumes that the working models are right as given; by default that means a
+            constant effect, and linear covariates.
 
         Returns
         -------
@@ -302,7 +304,13 @@ class Results(ModelResults):
         rows = self._rows(purpose)
         if not isinstance(rows.design, ProximalDesign):
             raise ValueError(f"{purpose} is for models with proxies. Use conf_int().")
-        return Sets(rows.design, Estimand.named(self.estimand), rows.clusters, bridge == "wide")
+        estimand = Estimand.named(self.estimand)
+        if bridge == "narrow":
+            return Sets(rows.design, estimand, rows.clusters, wide=False)
+        design = rows.design
+        if "terms" not in self.diagnostics.projection:  # else the projection has chosen them
+            design = for_sets(design, rows.clusters)
+        return Sets(design, estimand, rows.clusters, enriched=design.basis != rows.design.basis)
 
     @property
     def _has_proxies(self) -> bool:

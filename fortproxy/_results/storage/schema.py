@@ -171,7 +171,7 @@ LAYOUTS = (
         ProximalDesign,
         """weights outcome treatment sign covariates outcome_proxies=proxies candidates gamma link
         basis residual outcome_bridge modifiers instruments treatment_bridge=index balance
-        regressions nonlinear absorbed""",
+        regressions absorbed""",
         per_row=True,
     ),
     Layout(
