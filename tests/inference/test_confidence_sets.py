@@ -94,7 +94,8 @@ def varying_effect(seed, n=4000):
     return pd.DataFrame({"y": y, "a": a, "w": w, "x": x, "z1": z1, "z2": z2, "z3": z3})
 
 
-def test_a_subset_lets_the_other_candidates_modify_the_effect():
+def test_a_subset_lets_the_other_candidates_modify_the_effect(monkeypatch):
+    monkeypatch.setattr("fortproxy._results.results.for_sets", lambda design, clusters: design)
     data = varying_effect(0, 1500)
     union = fortified(data, treatment_proxies="z1 + z2 + z3", gamma=2).fit().union_conf_set()
     instruments = ["z1", "z2", "a z1", "a z2"]
@@ -245,4 +246,16 @@ def test_the_sets_use_the_terms_given_to_any_projection():
     result = fortified(data, projection=projection).fit(cov_type="bootstrap", n_boot=2)
     given = fortified(data, residual="x + z1 + z2 + I(z2**2) + abs(z2)").fit()
     assert 2 in result.robust_conf_set() and 2 in result.union_conf_set()
-    np.testing.assert_allclose(result.conf_set().intervals, given.conf_set().intervals, rtol=1e-6)
+    np.testing.assert_allclose(
+        *(each.robust_conf_set(bridge="narrow").intervals for each in (result, given)), rtol=1e-6
+    )
+
+
+def test_the_set_adjusts_for_curves_that_the_fit_omits():
+    data = fp.datasets.make_linear_gaussian(3000, 0)
+    bent = data.x.abs() - 0.8
+    data["a"] = 1 * (np.random.default_rng(0).logistic(size=3000) < 2 * bent + data.z1)
+    data["y"] += 2 * data.a - 2 * fp.datasets.make_linear_gaussian(3000, 0).a + 1.5 * bent
+    result = fortified(data, treatment_proxies="z1 + z2 + z3", gamma=2).fit()
+    assert 2 in result.conf_set() and 2 not in result.union_conf_set(bridge="narrow")
+    assert "adjusts for curves" in str(result.conf_set())
