@@ -2,9 +2,21 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from fortproxy._design.dataset import Dataset, centre
 from fortproxy._design.proximal import ProximalDesign
-from fortproxy._design.terms import INTERCEPT, MAX_COLUMNS, Term, crossed, distinct, variables_of
+from fortproxy._design.terms import (
+    INTERCEPT,
+    MAX_COLUMNS,
+    Atom,
+    Term,
+    crossed,
+    distinct,
+    matrix_of,
+    name_of,
+    variables_of,
+)
 from fortproxy._design.working_models import bare_design
 from fortproxy._exceptions import whole_number
 
@@ -69,16 +81,30 @@ class MajorityDesign:
         return distinct(self.controls, self.effect_terms, self.roles.candidate_terms)
 
     def with_terms(self, terms: list[Term]) -> "MajorityDesign":
-        """The design with further terms. One that reads a candidate becomes part of it."""
-        controls, effect_terms = list(self.controls), list(self.effect_terms)
-        candidates = {name: list(own) for name, own in self.roles.candidates.items()}
-        for term in terms:
-            if names := self.roles.candidates_in(term):
-                candidates[min(names)].append(term)
-            else:
-                (effect_terms if self.roles.has_treatment(term) else controls).append(term)
-        roles = replace(self.roles, candidates=candidates)
-        return replace(self, roles=roles, controls=controls, effect_terms=effect_terms)
+        """The design with further controls and effect terms."""
+        by_arm = list(filter(self.roles.has_treatment, terms))
+        controls = [self._beside_candidates(term) for term in terms if term not in by_arm]
+        return replace(
+            self,
+            controls=distinct(self.controls, controls),
+            effect_terms=distinct(self.effect_terms, by_arm),
+        )
+
+    def _beside_candidates(self, term: Term) -> Term:
+        """A curve or product, less its regression on the candidates that it reads.
+
+        Their coefficients then stay average slopes, as strong as before. A valid candidate's is
+        still zero, since the term has no effect if it reads one.
+        """
+        roles = self.roles
+        own = [t for name in sorted(roles.candidates_in(term)) for t in roles.candidates[name]]
+        if not own:
+            return term
+        columns = matrix_of([INTERCEPT, *own, term], roles.n_rows)
+        weighted = columns * np.sqrt(roles.weights)
+        lengths = np.linalg.norm(weighted[:-1], axis=1)
+        slopes = np.linalg.lstsq(weighted[:-1].T / lengths, weighted[-1], rcond=None)[0] / lengths
+        return (Atom(name_of(term), columns[-1] - slopes @ columns[:-1], variables_of(term)),)
 
     def _check_size(self) -> None:
         width, n_rows = len(self.regressors) + len(self.proxies) + 1, self.roles.n_rows

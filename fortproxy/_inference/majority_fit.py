@@ -43,8 +43,12 @@ class ProxyFit:
 
     @property
     def certain(self) -> bool:
-        """Whether more voters agree than can be invalid, so that beta is a valid candidate's."""
-        return self.has_estimate and self.vote.support > self._design.roles.max_invalid
+        """Whether beta is a valid candidate's, if the model holds.
+
+        It is if more voters agree than can be invalid, or if most voters must be valid.
+        """
+        vote, limit = self.vote, self._design.roles.max_invalid
+        return self.has_estimate and bool(vote.support > limit or vote.votes.sum() > 2 * limit)
 
     @property
     def strong(self) -> bool:
@@ -94,10 +98,11 @@ class ProxyFit:
 
     @cached_property
     def residuals(self) -> Array:
-        """What the reduced forms leave of Y - beta W, and of W."""
+        """What the reduced forms leave of Y - beta W, and of W. With no estimate, beta is 0."""
         regression, layout = self._regression, self._regression.layout
         columns = np.array([layout.outcome, layout.proxies[self.number]])
-        directions = np.column_stack([direction_of(self.vote.beta), PROXY_ALONE])
+        beta = self.vote.beta if self.has_estimate else 0.0
+        directions = np.column_stack([direction_of(beta), PROXY_ALONE])
         both = Combination(regression.sample, columns, directions, regression.n_coefficients)
         return regression.sample.combine(both.on_columns())
 
@@ -158,6 +163,11 @@ class MajorityFit:
             used[order[len(order) // 2 - 1 :][:2]] = True
         errors = np.where(known, np.sqrt(covariance.diagonal()), np.nan)
         return cls(fits, errors, votes, pvalues, used)
+
+    @property
+    def agrees(self) -> Array:
+        """The outcome proxies, weak ones too, that the median does not contradict."""
+        return self.pvalues >= AGREEMENT_LEVEL / len(self.fits)
 
     @property
     def chosen(self) -> list[ProxyFit]:

@@ -15,6 +15,7 @@ from fortproxy._equations.estimators import OUTCOME
 from fortproxy._equations.majority import RefitChosen, tabulate
 from fortproxy._inference.bootstrap import Refit
 from fortproxy._inference.majority_checks import diagnose_majority, no_majority
+from fortproxy._inference.majority_curves import Enriched
 from fortproxy._inference.majority_fit import MajorityFit
 from fortproxy._inference.majority_set import majority_intervals
 from fortproxy._inference.reduced_form import Regression
@@ -51,7 +52,7 @@ class MajorityProximal(SingleFitModel[MajoritySettings, MajorityResults]):
     --------
     >>> import fortproxy as fp
     >>> data = fp.datasets.make_linear_gaussian(n=5000, seed=0, n_candidates=5)
-    >>> result = MajorityProximal.from_formula(
+    >>> result = fp.MajorityProximal.from_formula(
     ...     "y ~ a",
     ...     data,
     ...     outcome_proxies="w",
@@ -169,7 +170,8 @@ class MajorityProximal(SingleFitModel[MajoritySettings, MajorityResults]):
         design, regression = self._design, self._regression
         gamma, n_valid = design.roles.gamma, design.n_valid_proxies
         fit = MajorityFit.solve(design, regression, clusters)
-        forms = [each.form for each in fit.fits]
+        enriched = Enriched.of(design, fit, clusters)
+        forms = [each.form for each in enriched.fit.fits]
         intervals, own_sets = majority_intervals(forms, gamma, n_valid, 0.05)
         has_estimate = bool(fit.chosen) and not no_majority(design)
         if options.cov_type == "bootstrap" and not has_estimate:
@@ -177,23 +179,25 @@ class MajorityProximal(SingleFitModel[MajoritySettings, MajorityResults]):
                 f"{no_majority(design) or 'The candidates give no point estimate.'} So there is "
                 "nothing to bootstrap: fit without cov_type='bootstrap', and report conf_set()."
             )
+        n_instruments = min((each.strength.n_instruments for each in fit.chosen), default=1)
         heading = {}
         if len(forms) > 1:
-            heading["Valid outcome proxies"] = f"at least {n_valid} of {len(forms)}"
+            heading["Valid proxies"] = (
+                f"at least gamma = {gamma} of K = {design.n_candidates} candidates, and "
+                f"{n_valid} of {len(forms)} outcome proxies"
+            )
         return Solution(
             title="Majority proximal estimate of the average treatment effect",
             parameters=[Parameter("Majority", "refit on the proxies that agree", OUTCOME.kind)],
             headline=0,
             values=np.array([fit.effect if has_estimate else np.nan]),
             influence=fit.influence[None] if has_estimate else None,
-            n_coefficients=regression.n_coefficients
-            + 1
-            - min((each.strength.n_instruments for each in fit.chosen), default=0),
-            diagnostics=diagnose_majority(design, fit, intervals, clusters),
+            n_coefficients=regression.n_coefficients - n_instruments + 1,
+            diagnostics=diagnose_majority(design, fit, enriched, intervals, clusters),
             refit=partial(self._refit, fit, clusters),
             settings={"estimand": "ATE", "K": design.n_candidates, "gamma": gamma},
             heading=heading,
-            details=details_of(design, fit, forms, intervals, own_sets),
+            details=details_of(design, fit, enriched, intervals, own_sets),
         )
 
     def _refit(self, fit: MajorityFit, clusters: Clusters | None) -> Refit:

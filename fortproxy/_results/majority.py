@@ -8,10 +8,11 @@ import pandas as pd
 
 from fortproxy._design.majority import MajorityDesign
 from fortproxy._inference.inversion import Intervals
+from fortproxy._inference.majority_checks import some_of
+from fortproxy._inference.majority_curves import Enriched
 from fortproxy._inference.majority_fit import MajorityFit, ProxyFit
 from fortproxy._inference.majority_set import majority_intervals
 from fortproxy._inference.reduced_form import ReducedForm
-from fortproxy._inference.votes import AGREEMENT_LEVEL
 from fortproxy._results import vote_plots
 from fortproxy._results.base import ModelResults
 from fortproxy._results.cells import Panel, level, number, set_text, suited
@@ -20,8 +21,6 @@ from fortproxy._results.sets import ConfidenceSet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MAX_NAMES = 8
 
 
 class MajorityResults(ModelResults):
@@ -33,6 +32,7 @@ class MajorityResults(ModelResults):
     """
 
     _models = ("MajorityProximal",)
+    _always_shows_set = True
 
     @property
     def ate(self) -> float:
@@ -112,23 +112,28 @@ class MajorityResults(ModelResults):
         if alpha != 0.05:
             forms = [ReducedForm(**data) for data in details["reduced_forms"]]
             intervals, _ = majority_intervals(forms, gamma, details["valid_outcome_proxies"], alpha)
-        return ConfidenceSet(intervals, alpha, "majority")
+        notes = []
+        if added := details["added_terms"]:
+            notes.append(f"The set adjusts for terms that the data called for: {some_of(added)}.")
+        return ConfidenceSet(intervals, alpha, "majority", notes)
 
     def _reports_set(self) -> bool:
-        return math.isnan(self.effect) or super()._reports_set()
+        bent = "nonlinear" in self.diagnostics.problems and self._record.details["added_terms"]
+        return math.isnan(self.effect) or bool(bent) or super()._reports_set()
 
     def _further_panels(self, alpha: float) -> list[Panel]:
         proxies, panels = self.outcome_proxies, []
         form = suited(proxies.std_error if math.isnan(self.effect) else [self.effect_se], 4)
         if not self._reports_set():
-            row = [f"{level(alpha)} confidence set", set_text(self.conf_set(alpha).intervals, form)]
+            found = self.conf_set(alpha)
+            row = [f"{level(alpha)} confidence set", set_text(found.intervals, form)]
             why = (
                 "The interval above takes the proxies that agree as valid. The set does not, so it "
                 "also allows for direct effects too small to detect."
             )
-            panels.append(Panel(None, [row], "ll", notes=[why]))
+            panels.append(Panel(None, [row], "ll", notes=[why, *found.notes]))
         notes = [self._dissent(name) for name in proxies.index]
-        if len(proxies) == 1:
+        if len(proxies) == 1 or proxies.effect.isna().all():
             return [replace(panel, notes=[*panel.notes, *filter(None, notes)]) for panel in panels]
         rows = [
             [str(name), form(own.effect), form(own.std_error), number(own.strength, 1), verdict]
@@ -143,21 +148,20 @@ class MajorityResults(ModelResults):
         names = table.index[~table.agrees].tolist()
         if not names or math.isnan(self.outcome_proxies.effect[proxy]):
             return ""
-        more = f" and {len(names) - _MAX_NAMES} more" if len(names) > _MAX_NAMES else ""
-        return f"With {proxy}, adjusted for as invalid: {', '.join(names[:_MAX_NAMES])}{more}."
+        return f"With {proxy}, adjusted for as invalid: {some_of(names)}."
 
 
 def _verdicts(proxies: pd.DataFrame) -> list[str]:
     return [
-        "" if math.isnan(effect) else "weak" if not votes else "agrees" if agrees else "disagrees"
-        for effect, votes, agrees in zip(proxies.effect, proxies.votes, proxies.agrees, strict=True)
+        ("agrees" if agrees else "disagrees") if votes else "too weak to vote"
+        for votes, agrees in zip(proxies.votes, proxies.agrees, strict=True)
     ]
 
 
 def details_of(
     design: MajorityDesign,
     fit: MajorityFit,
-    forms: list[ReducedForm],
+    enriched: Enriched,
     intervals: Intervals,
     own_sets: list[Intervals],
 ) -> Details:
@@ -174,13 +178,14 @@ def details_of(
         "conf_high": [own[-1][1] if own else math.nan for own in own_sets],
         "p_value": fit.pvalues,
         "votes": fit.votes,
-        "agrees": fit.pvalues >= AGREEMENT_LEVEL / len(fits),
+        "agrees": fit.agrees,
     }
     if 2 * design.roles.gamma <= design.n_candidates:
         proxies |= dict.fromkeys(("effect", "std_error"), math.nan)
     return {
         "valid_outcome_proxies": design.n_valid_proxies,
-        "reduced_forms": [form.as_data() for form in forms],
+        "reduced_forms": [each.form.as_data() for each in enriched.fit.fits],
+        "added_terms": enriched.names,
         "intervals": [list(pair) for pair in intervals],
         "candidates": {each.name: _candidate_table(design, each) for each in fits},
         "outcome_proxies": pd.DataFrame(proxies, pd.Index(design.proxies, name="outcome_proxy")),

@@ -10,7 +10,7 @@ from fortproxy._results.plots import MAIN, QUIET, WARNING, axes, legend, literal
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_LABELS = 25
+_MAX_LABELS = 12
 
 
 def votes(table: pd.DataFrame, column: str, centre: float, label: str, ax: "Axes | None") -> "Axes":
