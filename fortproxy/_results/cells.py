@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -11,10 +12,16 @@ from fortproxy._inference.findings import Finding
 
 _MOST_DECIMALS, _LARGEST = 8, 1e10
 Intervals = list[tuple[float, float]]
+INTERVAL = re.compile(r"[\[(]-?(?:\d[\d.e+-]*|inf), -?(?:\d[\d.e+-]*|inf)[\])]")
+"""An interval in running text, which must stay on one line."""
 
 
 class Number(str):
     """A cell that the package formatted. Every other cell is a label, and is escaped."""
+
+
+class _Pieces(Number):
+    """A set in several pieces, which a printed table stacks, one to a line."""
 
 
 Format = Callable[[float], Number]
@@ -85,7 +92,13 @@ def suited_by_row(errors: Iterable[float], usual: int) -> list[Format]:
 def set_text(intervals: Intervals, form: Format) -> Number:
     """A confidence set, such as ``(-inf, 1.2] or [3.4, inf)``."""
     text = " or ".join(f"[{form(low)}, {form(high)}]" for low, high in intervals)
-    return Number(text.replace("[-inf", "(-inf").replace("inf]", "inf)") or "empty")
+    text = text.replace("[-inf", "(-inf").replace("inf]", "inf)") or "empty"
+    return _Pieces(text) if len(intervals) > 1 else Number(text)
+
+
+def set_scale(intervals: Intervals) -> float:
+    """A quarter of a set's widest bounded piece, which is like a standard error; or NaN."""
+    return max((high - low for low, high in intervals if high - low < math.inf), default=np.nan) / 4
 
 
 def on_scale(value: float, ratio: str | bool | None) -> float:
@@ -129,6 +142,23 @@ class Panel:
     def widths(self) -> list[int]:
         """The characters that each column needs."""
         return [max(map(len, cells)) for cells in zip(*self.lines, strict=True)]
+
+    def stacked(self) -> "Panel":
+        """The panel as it is printed, with a row for each piece of a set."""
+        rows: list[list[str]] = []
+        starts = []
+        for row in self.rows:
+            starts.append(len(rows))
+            cells = (
+                map(Number, re.split(r" (?=or )", cell)) if isinstance(cell, _Pieces) else [cell]
+                for cell in row
+            )
+            rows += map(list, zip_longest(*cells, fillvalue=""))
+        rules, strong, alerts = (
+            tuple(starts[k] for k in positions if k < len(starts))
+            for positions in (self.rules, self.strong, self.alerts)
+        )
+        return replace(self, rows=rows, rules=rules, strong=strong, alerts=alerts, keys=None)
 
     def numbered(self) -> list[tuple[int, list[str]]]:
         """Each line with its position among the rows; the header's is -1."""

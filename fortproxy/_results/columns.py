@@ -275,10 +275,12 @@ def column_notes(columns: dict[str, Column], prefix: str = "") -> list[str]:
         if finding.kind != "weak"
     )
     notes += [Note(f"{named(labels)}: {note}", alert=True) for note, labels in findings.items()]
-    shapes = _grouped(
-        (as_note(note).exported, label) for label, found in sets.items() for note in found.notes
-    )
-    return notes + [f"{named(labels)}: {note}" for note, labels in shapes.items()]
+    shapes = [(as_note(note), label) for label, found in sets.items() for note in found.notes]
+    for_readers: dict[str, str] = {note: note.exported for note, _ in shapes}
+    return notes + [
+        Note(f"{named(labels)}: {note}", f"{named(labels)}: {for_readers[note]}")
+        for note, labels in _grouped(shapes).items()
+    ]
 
 
 def _named(labels: list[str], prefix: str) -> str:

@@ -123,10 +123,9 @@ def checked_digits(digits: int | None) -> int | None:
 
 
 def scale_of(column: Column, effects: Iterable[Effect | None]) -> list[float]:
-    """The standard errors that set a column's digits; without any, a quarter of its set."""
-    errors = [each.std_error for each in effects if each and 0 < each.std_error < math.inf]
-    pieces = (column.found and column.found.intervals) or []
-    return errors or [(high - low) / 4 for low, high in pieces]
+    """What sets a column's digits: its standard errors, and the width of its set."""
+    errors = [each.std_error for each in effects if each]
+    return errors + ([column.found.scale] if column.found else [])
 
 
 def _wanted(estimators: Sequence[str] | str | None, columns: dict[str, Column]) -> list[str]:
@@ -218,8 +217,7 @@ def _legend(columns: list[Column], stars: bool) -> list[str]:
     """What the stars and the estimands' names mean."""
     notes = []
     if stars:
-        withheld = any(not each.trusted for column in columns for each in column.effects.values())
-        reason = " A fit that rests on its confidence set, or on weak proxies, has no stars."
-        notes.append("* p < 0.1, ** p < 0.05, *** p < 0.01." + reason * withheld)
+        reason = " A fit with weak proxies has no stars." * any(c.weak for c in columns)
+        notes.append("* p < 0.1, ** p < 0.05, *** p < 0.01." + reason)
     names = [name for name in ESTIMANDS if any(name == column.estimand for column in columns)]
     return notes + ["; ".join(f"{name}: {ESTIMANDS[name]}" for name in names) + "."] * bool(names)

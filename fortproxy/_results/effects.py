@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from fortproxy._design.estimands import ATC, ATE, ATT
 from fortproxy._results import plots
-from fortproxy._results.cells import Intervals, Note, on_scale
+from fortproxy._results.cells import Intervals, Note, on_scale, set_scale
 from fortproxy._results.record import Record
 
 if TYPE_CHECKING:
@@ -57,6 +57,11 @@ class ShownSet:
     method: str = ""
     estimate: float | None = None
     valid: tuple[str, ...] = ()
+
+    @property
+    def scale(self) -> float:
+        """What stands for a standard error when digits are chosen: NaN if nothing is bounded."""
+        return set_scale(self.intervals or [])
 
 
 def effects_of(fit: "ModelResults", alpha: float) -> dict[str, Effect]:

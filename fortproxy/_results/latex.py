@@ -11,9 +11,10 @@ import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from fortproxy._results.cells import Number, Panel, exported
+from fortproxy._results.cells import INTERVAL, Number, Panel, exported
 
 _PAGE_WIDTH, _PAGE_HEIGHT = 338.0, 490.0  # points, of 345 by 550, with room for the caption
+_LABEL_WIDTH, _LONGEST_PARAGRAPH = 150.0, 1500  # points, and characters
 _ESCAPES = {
     **{character: "\\" + character for character in "_%&#${}"},
     "~": r"\textasciitilde{}",
@@ -100,12 +101,12 @@ def table(
 
 
 def _blocks(lead: list[str], panels: list[Panel], notes: list[str], size: _Type) -> Iterator[Block]:
-    yield from _paragraphs(lead, size)
+    yield from _paragraph(lead, size)
     for panel in panels:
         for columns in _column_groups(panel, size):
             yield from _tabulars(panel, columns, size)
-        yield from _paragraphs(panel.notes, _NOTES)
-    yield from _paragraphs(notes, _NOTES)
+        yield from _paragraph(panel.notes, _NOTES)
+    yield from _paragraph(notes, _NOTES)
 
 
 def _ems(cell: str) -> float:
@@ -127,15 +128,20 @@ def _type_for(panel: Panel) -> _Type:
 
 def _column_groups(panel: Panel, size: _Type) -> list[list[int]]:
     """The fewest blocks of columns that fit, as even as can be. Each repeats the labels."""
-    widths, others = _widths(panel, size), list(range(1, len(panel.align)))
-    label = widths[0] if sum(widths) <= _PAGE_WIDTH else min(widths[0], _PAGE_WIDTH / 2)
-    groups = [others]
-    for count in range(1, len(others) + 1):
-        step = math.ceil(len(others) / count)
-        groups = [others[start : start + step] for start in range(0, len(others), step)]
-        if all(label + sum(widths[k] for k in group) <= _PAGE_WIDTH for group in groups):
-            break
-    return [[0, *group] for group in groups]
+    widths = _widths(panel, size)
+    room = _PAGE_WIDTH - (widths[0] if sum(widths) <= _PAGE_WIDTH else min(widths[0], _LABEL_WIDTH))
+
+    def filled(limit: float) -> list[list[int]]:
+        groups = [[0, 1]]
+        for k in range(2, len(widths)):
+            if sum(widths[j] for j in groups[-1][1:]) + widths[k] > limit + 1e-6:
+                groups.append([0])
+            groups[-1].append(k)
+        return groups
+
+    fewest = len(filled(room))
+    narrower = (filled(room * tenths / 10) for tenths in range(5, 11))
+    return next(groups for groups in narrower if len(groups) == fewest)
 
 
 def _tabulars(panel: Panel, columns: list[int], size: _Type) -> Iterator[Block]:
@@ -149,8 +155,9 @@ def _tabulars(panel: Panel, columns: list[int], size: _Type) -> Iterator[Block]:
     layout = "".join(
         f"p{{{wrapped[k]:.0f}pt}}" if k in wrapped else panel.align[k] for k in columns
     )
+    padding = min(size.padding + (_PAGE_WIDTH - sum(widths.values())) / (2 * len(columns)), 6.0)
     opening = [
-        rf"{{{size.command}\setlength{{\tabcolsep}}{{{size.padding:g}pt}}",
+        rf"{{{size.command}\setlength{{\tabcolsep}}{{{max(padding, size.padding) - 0.05:.1f}pt}}",
         rf"\begin{{tabular}}{{{layout}}}",
         r"\toprule",
     ]
@@ -159,7 +166,11 @@ def _tabulars(panel: Panel, columns: list[int], size: _Type) -> Iterator[Block]:
         opening += [" & ".join(escape(panel.header[k]) for k in columns) + r" \\", r"\midrule"]
     body: list[str] = []
     height = frame = 24 + size.line * bool(panel.header)
+    rule_due, whole = False, len(columns) == len(panel.align)
     for position, row in enumerate(panel.rows):
+        rule_due |= position in panel.rules
+        if not (whole or any(row[k] for k in columns[1:])):
+            continue
         # A row with no label belongs to the one above it.
         if height > _PAGE_HEIGHT - 40 and (row[0] or height > _PAGE_HEIGHT):
             yield [*opening, *body, *closing], height
@@ -167,18 +178,34 @@ def _tabulars(panel: Panel, columns: list[int], size: _Type) -> Iterator[Block]:
         cells = [escape(row[k]) for k in columns]
         if panel.bold(position):
             cells = [rf"\textbf{{\boldmath {cell}}}" if cell else "" for cell in cells]
-        ruled = position in panel.rules and bool(body)
+        ruled, rule_due = rule_due and bool(body), False
         body += [r"\midrule"] * ruled + [" & ".join(cells) + r" \\"]
         lines = [math.ceil(1.1 * size.em * _ems(row[k]) / width) for k, width in wrapped.items()]
         height += size.line * max([1, *lines]) + 6 * ruled
     yield [*opening, *body, *closing], height
 
 
-def _paragraphs(notes: list[str], size: _Type) -> Iterator[Block]:
+def _paragraph(notes: list[str], size: _Type) -> Iterator[Block]:
+    """Notes run together, as journals set them. Very many are cut into several paragraphs."""
+    groups: list[list[str]] = []
     for note in exported(notes):
-        lines = math.ceil(1.05 * size.em * _ems(note) / _PAGE_WIDTH)
-        text = rf"\parbox{{\linewidth}}{{{size.command}\raggedright\strut {escape(note)}\strut}}"
-        yield [text + r"\par\smallskip"], size.line * lines + 4
+        if not groups or sum(map(len, groups[-1])) > _LONGEST_PARAGRAPH:
+            groups.append([])
+        groups[-1].append(note)
+    for *first, last in groups:
+        ended = [note if note.rstrip().endswith(tuple(".!?:;")) else f"{note}." for note in first]
+        text = " ".join([*ended, last])
+        height = size.line * math.ceil(1.06 * size.em * _ems(text) / _PAGE_WIDTH) + 6
+        body = rf"{size.command}\raggedright\strut {_running_text(text)}\strut"
+        yield [rf"\parbox{{\linewidth}}{{{body}}}\par\medskip"], height
+
+
+def _running_text(text: str) -> str:
+    """Text whose intervals are set as numbers, each on one line."""
+    plain = [_label(part) for part in INTERVAL.split(text)]
+    numbers = [rf"\mbox{{{escape(Number(found))}}}" for found in INTERVAL.findall(text)]
+    joined = "".join(part + each for part, each in zip(plain, [*numbers, ""], strict=True))
+    return re.sub(r"(?<= )-(?=\d)", "$-$", " ".join(joined.split()))
 
 
 def escape(cell: str) -> str:
@@ -187,9 +214,11 @@ def escape(cell: str) -> str:
         cell = re.sub(r"(?<!e)-", "$-$", cell).replace("inf", r"$\infty$").replace("<", "$<$")
         cell = re.sub(r"\*+", lambda stars: f"$^{{{stars[0]}}}$", cell).replace("$$", "")
         return f"{{{cell}}}" if cell.startswith("[") else cell
-    text = "".join(map(_character, " ".join(unicodedata.normalize("NFC", cell).split())))
-    text = re.sub(r"(?<=\()-inf(?=,)", r"$-\\infty$", re.sub(r"(?<=, )inf\)", r"$\\infty$)", text))
-    return re.sub(r"(?:(?<=[ (])|(?<=\{\[\}))-(?=\d)", "$-$", text)
+    return _label(" ".join(cell.split()))
+
+
+def _label(text: str) -> str:
+    return "".join(map(_character, unicodedata.normalize("NFC", text)))
 
 
 def _character(character: str) -> str:

@@ -201,7 +201,7 @@ class SensitivityPath:
                 entry(
                     step, column.effects[name], column.found if column.has_set_for(name) else None
                 ),
-                remark="\n".join(column.faults),
+                remark=", ".join(column.faults),
             )
             for step, column in self._columns(alpha, show).items()
             if name in column.effects

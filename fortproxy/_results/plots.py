@@ -76,7 +76,7 @@ def legend(ax: "Axes", drop: float = 0.0) -> None:
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=ax.transAxes + ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans),
-        ncols=2 if len(unique) == 4 or sum(map(len, unique)) > 55 else 3,
+        ncols=min(2 if len(unique) == 4 else 3, max(80 // max(map(len, unique)), 1)),
         frameon=False,
         fontsize="small",
     )
@@ -102,8 +102,8 @@ def _limits(entries: Sequence[Entry], shaded: Intervals, ratio: bool) -> tuple[f
         # A few nearly unbounded sets must not squeeze all the others into a line.
         first, third = np.quantile(points, [0.25, 0.75])
         reach = 4 * max(third - first, abs(np.median(points))) or np.inf
-        low = min(max(points.min(), first - reach), 0.0)
-        high = max(min(points.max(), third + reach), 0.0)
+        bulk = points[(points >= first - reach) & (points <= third + reach)]
+        low, high = min(bulk.min(), 0.0), max(bulk.max(), 0.0)
     span = high - low or 1.0
     ends = np.concatenate([ends, scaled(end for piece in shaded for end in piece)])
     low -= span * (0.25 if np.isneginf(ends).any() else 0.06)
@@ -128,6 +128,9 @@ class _Canvas:
     def stretch(self, piece: tuple[float, float], place: int, colour: str, **style: Any) -> None:
         """A line, with a full arrowhead at an infinite end and an open one at an end cut off."""
         self.draw(piece, [place, place], color=colour, solid_capstyle="butt", **style)
+        if piece[1] - piece[0] < 0.01 * (self.high - self.low) and self.low < piece[0] < self.high:
+            tick = "_" if self.upright else "|"  # so that a very short piece still shows
+            self.draw([piece[0]], [place], color=colour, marker=tick, ms=style["lw"])
         infinite = (0.0 if self.ratio else -np.inf, np.inf)
         beyond = (piece[0] < self.low, piece[1] > self.high)
         heads = "v^" if self.upright else "<>"
@@ -140,11 +143,20 @@ class _Canvas:
                 self.draw([end], [place], color=colour, label=label, zorder=4, **look)
 
     def write(self, text: str, place: int) -> None:
-        where = (place, 1.025) if self.upright else (0.98, place)
+        """A remark at the far end of an entry's line, beside it."""
         along = self.ax.get_xaxis_transform() if self.upright else self.ax.get_yaxis_transform()
-        side = {"ha": "center", "va": "bottom"} if self.upright else {"ha": "right", "va": "center"}
-        style: dict[str, Any] = {"color": WARNING, "fontsize": "small", **side}
-        self.ax.text(where[0], where[1], text, transform=along, **style)
+        self.ax.annotate(
+            text,
+            (place, 0.98) if self.upright else (0.98, place),
+            (8, 0) if self.upright else (0, 0),
+            xycoords=along,
+            textcoords="offset points",
+            rotation=90 * self.upright,
+            ha="left" if self.upright else "right",
+            va="top" if self.upright else "center",
+            color=WARNING,
+            fontsize="small",
+        )
 
 
 def effects(
@@ -181,7 +193,7 @@ def effects(
             thick = {"lw": 1.5} if shaded is not None else {"lw": 4, "label": "confidence set"}
             canvas.stretch(piece, place, MAIN, **thick)
         empty = entry.conf_set == [] and not entry.rejected
-        if remark := "\n".join(filter(None, ["empty set" * empty, entry.remark])):
+        if remark := ", ".join(filter(None, ["empty set" * empty, entry.remark])):
             canvas.write(remark, place)
     _points(canvas, entries, names[0])
     _frame(canvas, [entry.label for entry in entries], label, across)
@@ -204,7 +216,7 @@ def _points(canvas: _Canvas, entries: Sequence[Entry], sound: str | None) -> Non
         # A point drawn at the edge would be read as the estimate, so its value is written there.
         edge, step = (canvas.high, -8) if values[place] > canvas.high else (canvas.low, 8)
         canvas.ax.annotate(
-            f"{values[place]:.3g}",
+            f"{values[place]:.3g} (off the axis)",
             (place, edge) if canvas.upright else (edge, place),
             (8, step) if canvas.upright else (step, 0),
             textcoords="offset points",
@@ -224,7 +236,9 @@ def _frame(canvas: _Canvas, labels: list[str], label: str, across: str) -> None:
         (ax.set_yscale if canvas.upright else ax.set_xscale)("log")
         axis, fold = ax.yaxis if canvas.upright else ax.xaxis, canvas.high / canvas.low
         steps = (1.0, 2.0, 5.0) if fold < 300 else (1.0,)
-        axis.set_major_locator(MaxNLocator(6) if fold < 8 else LogLocator(subs=steps))
+        axis.set_major_locator(
+            MaxNLocator(6, steps=[1, 2, 5, 10]) if fold < 8 else LogLocator(subs=steps)
+        )
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.set_minor_locator(NullLocator())
     if canvas.upright:

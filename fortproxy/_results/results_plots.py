@@ -171,13 +171,16 @@ class ResultPlots(Estimates):
             label = f"{name}: {len(weights):,} rows"
             if overlap is not None:
                 size = overlap.effective_size[name]
-                label += f", like {size:,.{int(size < 10)}f}"
+                label += f", effective size {size:,.{int(size < 10)}f}"
             label += f", {(weights < 0).mean():.0%} negative" if (weights < 0).any() else ""
             ax.hist(weights, edges.tolist(), color=colour, alpha=0.55, label=label, log=True)
         plots.no_effect(ax)
         ax.set_ylim(bottom=0.6)
         estimand = fit._record.description.settings.get("estimand", "effect")
-        ax.set(xlabel=f"balancing weight for the {estimand}", ylabel="rows")
+        scale = ", on a log scale away from zero" * (ax.get_xscale() == "symlog")
+        ax.set(xlabel=f"balancing weight for the {estimand}{scale}", ylabel="rows")
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+        ax.tick_params(axis="y", which="minor", labelleft=False)
         plots.legend(ax)
         return ax
 

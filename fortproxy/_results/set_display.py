@@ -9,7 +9,7 @@ import numpy as np
 
 from fortproxy._exceptions import whole_number
 from fortproxy._results import plots
-from fortproxy._results.cells import Panel, level, number, on_scale, set_text, suited
+from fortproxy._results.cells import Panel, level, number, on_scale, set_scale, set_text, suited
 from fortproxy._results.tables import Table
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _USUAL_DIGITS = 3
 def subset_table(found: "UnionConfidenceSet", digits: int, what: str = "average effect") -> Table:
     """Each subset's estimate, strength, test and set, in the order of the estimates."""
     table, digits = found.subsets, whole_number(digits, "digits", 0, 15)
-    errors = [(high - low) / 4 for pieces in table.intervals for low, high in pieces]
+    errors = [set_scale(pieces) for pieces in table.intervals]
     errors = [error for error in errors if np.isfinite(error)] or [table.estimate.abs().max()]
     form = suited(errors, _USUAL_DIGITS, None if digits == _USUAL_DIGITS else digits)
     labels, which = plots.subset_labels(list(table.candidates))

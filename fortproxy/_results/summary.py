@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from fortproxy._inference.diagnostics import Diagnostics
 from fortproxy._inference.findings import Finding
-from fortproxy._results.cells import Format, Note, Panel, level, set_text, suited, suited_by_row
+from fortproxy._results.cells import Note, Panel, level, set_text, suited, suited_by_row
 from fortproxy._results.effects import (
     Effect,
     ShownSet,
@@ -69,7 +69,7 @@ def _answer(
         cause = "Weak proxies: for" if record.diagnostics.weak else "For"
         return [Note(verdict, f"{cause} the {what}, {reason}.", alert=True), *found.notes]
     else:
-        form = _set_format(found, effect)
+        form = suited([found.scale, effect.std_error], 3)
         answer = f"{level(alpha)} confidence set {set_text(found.intervals, form)}"
         obstacle = obstacle or ("" if found.intervals else "the data reject the model")
         why = "Weak proxies make the usual interval unreliable. " * record.diagnostics.weak
@@ -96,12 +96,6 @@ def _with_interval(effect: Effect, alpha: float) -> str:
     form = suited([effect.std_error], 3)
     interval = f", {level(alpha)} confidence interval {set_text([effect.interval], form)}"
     return form(effect.estimate) + interval * math.isfinite(effect.std_error)
-
-
-def _set_format(found: ShownSet, effect: Effect) -> Format:
-    """Digits for a set: by its narrowest piece, or by the standard error if none is bounded."""
-    widths = [(high - low) / 4 for low, high in found.intervals or [] if high - low < math.inf]
-    return suited(widths or [effect.std_error], 3)
 
 
 def _listed(words: list[str]) -> str:

@@ -13,11 +13,11 @@ from statsmodels.iolib.table import SimpleTable
 
 from fortproxy._inference.findings import Finding
 from fortproxy._results import latex
-from fortproxy._results.cells import Number, Panel, as_note, exported, number
+from fortproxy._results.cells import INTERVAL, Number, Panel, as_note, exported, number
 
 __all__ = ["Number", "Panel", "Table", "number"]
 
-_WIDTH = 78
+_WIDTH, _WIDEST_NOTE = 78, 100
 _SIDES = {"l": "left", "c": "center", "r": "right"}
 # Translucent, so that the text keeps its colour in light and dark themes.
 _ALERT, _CALM = "background:rgba(213,94,0,0.16)", "background:rgba(11,83,148,0.10)"
@@ -49,6 +49,7 @@ class Table(Summary):
     ) -> None:
         super().__init__()
         self.title, self._panels, self._main, self._lead = title, panels, panels[main], list(lead)
+        self._printed = [panel.stacked() for panel in panels]
         self.notes: list[str] = [as_note(note) for note in notes]
         self.tables = [SimpleTable(panel.rows, panel.header) for panel in panels]
 
@@ -76,12 +77,12 @@ class Table(Summary):
 
     def as_text(self) -> str:
         """Plain text."""
-        total = max(sum(panel.widths) + 2 * (len(panel.align) - 1) for panel in self._panels)
+        total = max(sum(panel.widths) + 2 * (len(panel.align) - 1) for panel in self._printed)
         total = max(total, len(self.title), _WIDTH if len(self._panels) > 1 else 0)
         lines = [self.title.center(total)] if self.title else []
         if self._lead:
             lines += ["=" * total, *_wrapped(self._lead, total)]
-        for panel in self._panels:
+        for panel in self._printed:
             lines += ["=" * total, *_text_rows(panel, total)]
             lines += ["-" * total, *_wrapped(panel.notes, total)] if panel.notes else []
         lines += ["=" * total, *_wrapped(self.notes, total)]
@@ -98,7 +99,7 @@ class Table(Summary):
         label : str, optional
             The key for ``\ref``.
         """
-        return latex.table(self.title, label, self._lead, self._panels, self.notes)
+        return latex.table(self.title, label, self._lead, self._printed, self.notes)
 
     def as_html(self) -> str:
         """An HTML fragment that carries its own style."""
@@ -109,10 +110,10 @@ class Table(Summary):
         parts += [f"<p><strong>{_html(self.title)}</strong></p>"] if self.title else []
         if self._lead:
             colour = _ALERT if as_note(self._lead[0]).alert else _CALM
-            first, *rest = map(_html, exported(self._lead) if for_readers else self._lead)
+            first, *rest = map(_html_text, exported(self._lead) if for_readers else self._lead)
             text = "<br>".join([f"<strong>{first}</strong>", *rest])
             parts.append(f'<p style="max-width:46em;padding:0.5em 0.7em;{colour}">{text}</p>')
-        for panel in self._panels:
+        for panel in self._printed:
             parts += [*_html_rows(panel), *_html_notes(panel.notes, for_readers)]
         return "\n".join([*parts, *_html_notes(self.notes, for_readers), "</div>"])
 
@@ -121,7 +122,7 @@ class Table(Summary):
         sides = {"l": ":--", "c": ":-:", "r": "--:"}
         blocks = [f"**{_markdown(self.title)}**"] if self.title else []
         blocks += map(_markdown, exported(self._lead))
-        for panel in self._panels:
+        for panel in self._printed:
             lines = [list(map(_markdown, panel.header or [""] * len(panel.align)))]
             lines.append([sides[side] for side in panel.align])
             for position, row in enumerate(panel.rows):
@@ -154,9 +155,12 @@ def _wrapped(notes: list[str], total: int) -> list[str]:
     """Paragraphs as lines, none of which ends inside an interval."""
     lines = []
     for note in notes:
-        joined = re.sub(r"(?<=[\df],) (?=-?(?:[\d.e+-]+|inf)[\])])", "\0", note)
+        joined = INTERVAL.sub(lambda found: found[0].replace(" ", "\0"), note)
         lines += textwrap.wrap(
-            joined, max(total, _WIDTH), subsequent_indent="  ", break_on_hyphens=False
+            joined,
+            min(max(total, _WIDTH), _WIDEST_NOTE),
+            subsequent_indent="  ",
+            break_on_hyphens=False,
         )
     return [line.replace("\0", " ") for line in lines]
 
@@ -178,6 +182,10 @@ def _text_rows(panel: Panel, total: int) -> list[str]:
 def _html(cell: str) -> str:
     # In a span of its own, a dollar sign does not open mathematics in a notebook.
     return html.escape(cell).replace("$", "<span>$</span>")
+
+
+def _html_text(note: str) -> str:
+    return INTERVAL.sub(r'<span style="white-space:nowrap">\g<0></span>', _html(note))
 
 
 def _html_rows(panel: Panel) -> list[str]:
@@ -206,7 +214,7 @@ def _html_notes(notes: list[str], for_readers: bool) -> list[str]:
     style = "max-width:52em;margin:0.25em 0;font-size:0.9em"
     alert = ";border-left:3px solid #d55e00;padding-left:0.5em"
     return [
-        f'<p style="{style}{alert * as_note(note).alert}">{_html(note)}</p>'
+        f'<p style="{style}{alert * as_note(note).alert}">{_html_text(note)}</p>'
         for note in (exported(notes) if for_readers else notes)
     ]
 

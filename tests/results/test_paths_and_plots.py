@@ -103,6 +103,66 @@ def test_other_plots(data):
     assert [label.get_text() for label in ax.get_yticklabels()] == order
 
 
+def has_line_at(ax, value):
+    return any(list(line.get_xdata()) == [value, value] for line in ax.lines)
+
+
+def test_a_weak_fit_is_drawn_with_its_set(two_proxies):
+    model = fortified(two_proxies, outcome_proxies="w + v")
+    weak = model.fit()
+    weak._sets[0.05] = fp.ConfidenceSet([(1.0, 3.0)], 0.05)
+    ax, lines = drawn(weak.plot)
+    assert lines["confidence set"].get_xdata().tolist() == [1, 3] and has_line_at(ax, 0)
+    assert lines["unreliable interval"].get_linestyle() == "--" and "(ATE)" in ax.get_xlabel()
+    _, lines = drawn(fp.SensitivityPath("gamma", {1: weak}, {}).plot)
+    assert lines["confidence set"].get_ydata().tolist() == [1, 3]
+    assert "unreliable interval" not in lines
+    assert "weak" not in drawn(fortified(two_proxies).fit().plot)[1]
+
+
+@pytest.mark.parametrize(
+    ("intervals", "heads"),
+    [([(1, 2)], ""), ([], ""), ([(1, np.inf)], ">"), ([(-np.inf, np.inf)], "<>")],
+)
+def test_unbounded_sets_have_arrows(intervals, heads):
+    ax, _ = drawn(fp.ConfidenceSet(intervals, 0.05).plot)
+    assert (
+        "".join(line.get_marker() for line in ax.lines if line.get_label() == "unbounded") == heads
+    )
+    assert [text.get_text() for text in ax.texts] == ([] if intervals else ["empty set"])
+
+
+def test_subsets_are_labelled_by_what_is_shorter():
+    data = fp.datasets.make_linear_gaussian(500, seed=0)
+    union = fortified(data, treatment_proxies="z1 + z2 + z3", gamma=2).fit().union_conf_set()
+    ordered = union.subsets.sort_values("estimate").candidates
+    left_out = [({"z1", "z2", "z3"} - set(subset)).pop() for subset in ordered]
+    ax, _ = drawn(union.plot)
+    assert [label.get_text() for label in ax.get_yticklabels()] == left_out
+    assert "left out" in ax.get_ylabel() and union.summary().to_frame().index.tolist() == left_out
+
+
+def test_ratios_are_drawn_around_one():
+    ratios = fp.Ratios("Ratio", ["r"], np.log([3.0]), np.array([[0.01]]), [])
+    ax, _ = drawn(ratios.plot)
+    assert ax.get_xscale() == "log" and has_line_at(ax, 1) and ax.get_xlim()[0] < 1
+    assert any(np.allclose(line.get_xdata(), ratios.conf_int().loc["r"]) for line in ax.lines)
+
+
+def test_weights_and_balance(data):
+    for result, by_construction in (
+        (fortified(data).fit(), True),
+        (doubly_robust(data).fit(), False),
+    ):
+        ax, _ = drawn(result.plot_weights)
+        counts = [sum(bar.get_height() for bar in arm) for arm in ax.containers]
+        assert counts == [(data.a == 0).sum(), data.a.sum()]
+        assert ("by construction" in drawn(result.plot_balance)[0].get_xlabel()) == by_construction
+    for plot in ("plot_weights", "plot_balance"):
+        with pytest.raises(ValueError, match="weights"):
+            getattr(fortified(data).fit("fPOR"), plot)()
+
+
 def test_matplotlib_loads_only_to_plot():
     code = """
 import sys, fortproxy as fp

@@ -8,7 +8,6 @@ from scipy import stats
 from statsmodels.imputation.bayes_mi import MI
 
 import fortproxy as fp
-from fortproxy._results.pooling import pool
 from tests.helpers import assert_same, doubly_robust, fortified, proximal
 from tests.two_stage import samples
 
@@ -36,7 +35,7 @@ def test_agrees_with_statsmodels(data):
     arguments = (lambda frame: [frame], None, "y ~ a + x", None, lambda _: {"cov_type": "HC0"})
     theirs = MI(Imputer(), sm.OLS, *arguments, None, 0, len(frames), 0).fit()
     options = {"covariates": "x", "outcome_model": "a + x"}
-    ours = pool(
+    ours = fp.pool(
         [fp.DoublyRobust.from_formula("y ~ a", each, **options).fit("OR") for each in frames]
     )
     assert (ours.effect, ours.effect_se) == pytest.approx((theirs.params[1], theirs.bse[1]))
@@ -47,7 +46,7 @@ def test_agrees_with_statsmodels(data):
 def test_rubins_rules_by_hand(data, small_sample):
     options = {"groups": data.index % 40, "small_sample": small_sample}
     fits = [fortified(each).fit(**options) for each in imputations(data)]
-    pooled = pool(fits)
+    pooled = fp.pool(fits)
     for contrast in np.array([[0, 0, 1], [1, 0, -1]]):
         values = [contrast @ fit.params for fit in fits]
         within = np.mean([contrast @ fit.cov_params() @ contrast for fit in fits])
@@ -63,7 +62,7 @@ def test_rubins_rules_by_hand(data, small_sample):
             missing = (increase + 2 / (df + 3)) / (1 + increase)
             assert pooled.tidy().missing_information["fPMR"] == pytest.approx(missing)
             assert f"{missing:.3f}" in str(pooled) and pooled.ate == pytest.approx(np.mean(values))
-    assert_same(pool(fits[::-1]), pooled)
+    assert_same(fp.pool(fits[::-1]), pooled)
 
 
 def test_refuses_unlike_fits(data):
@@ -79,22 +78,22 @@ def test_refuses_unlike_fits(data):
         (fortified(second).fit(groups=data.index % 40), "covariance"),
     ]:
         with pytest.raises(ValueError, match=f"Fit 2 differs from fit 1 in its {difference}"):
-            pool([fit, other])
+            fp.pool([fit, other])
     for few in (fit, [fit], [fit, fit]):
         with pytest.raises(ValueError, match="at least two"):
-            pool(few)
+            fp.pool(few)
     with pytest.raises(ValueError, match="fortproxy results"):
-        pool([first, second])
+        fp.pool([first, second])
     with pytest.raises(ValueError, match="already pooled"):
-        pool([fit, pool([fit, fortified(second).fit()])])
+        fp.pool([fit, fp.pool([fit, fortified(second).fit()])])
 
 
 def test_warns_of_data_that_are_not_imputations(data):
     with pytest.warns(fp.FortproxyWarning, match="same in every imputation"):
-        pooled = pool([doubly_robust(data).fit() for _ in range(2)])
+        pooled = fp.pool([doubly_robust(data).fit() for _ in range(2)])
     np.testing.assert_allclose(pooled.conf_int(), doubly_robust(data).fit().conf_int(), 1e-6)
     with pytest.warns(fp.FortproxyWarning, match="between 590 and 600 rows"):
-        pool([doubly_robust(each).fit() for each in (data, data[10:])])
+        fp.pool([doubly_robust(each).fit() for each in (data, data[10:])])
 
 
 def test_one_weak_imputation_makes_the_answer_a_union():
@@ -103,7 +102,7 @@ def test_one_weak_imputation_makes_the_answer_a_union():
     frames[1]["w"] = 0.1 * data.w + np.random.default_rng(5).normal(size=600)
     fits = [samples.glm(each).fit() for each in frames]
     assert [fit.diagnostics.weak for fit in fits] == [False, True, False]
-    pooled = pool(fits)
+    pooled = fp.pool(fits)
     assert pooled.diagnostics.weak and "In 1 of 3 imputations" in str(pooled)
     assert pooled.diagnostics.strength == fits[1].diagnostics.strength
     for value in np.linspace(-3, 3, 601):
@@ -120,6 +119,8 @@ def test_one_weak_imputation_makes_the_answer_a_union():
 
 
 def test_ratios_are_pooled_on_the_log_scale():
-    pooled = pool([fp.Ratios("", ["r"], np.log([r]), np.array([[0.04]]), []) for r in (1.0, 4.0)])
+    pooled = fp.pool(
+        [fp.Ratios("", ["r"], np.log([r]), np.array([[0.04]]), []) for r in (1.0, 4.0)]
+    )
     error = np.sqrt(0.04 + 1.5 * np.log(4) ** 2 / 2)
     assert (pooled.params["r"], pooled.tvalues["r"]) == pytest.approx((2, np.log(2) / error))

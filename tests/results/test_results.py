@@ -1,7 +1,9 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import chi2, norm
+from scipy.stats import chi2, f, norm, t
 
 import fortproxy as fp
 from fortproxy.projections import ChangeOfMeasure
@@ -31,6 +33,66 @@ def test_summary_names_the_model(data):
         assert part in text
     assert "fPMR equals fPIPW because" in text
     assert max(map(len, text.splitlines())) <= 78
+
+
+def test_summary_opens_with_what_to_report(data):
+    def opening(result):
+        return " ".join(re.split("=+\n", str(result))[1].split())
+
+    sound = fortified(data).fit()
+    low, high = sound.conf_int().loc["fPMR"]
+    assert opening(sound) == (
+        f"Report the average treatment effect (ATE): {sound.ate:.3f}, 95% confidence interval "
+        f"[{low:.3f}, {high:.3f}]."
+    )
+    assert "fPMR (headline)" in str(sound) and "fPMR: multiply robust" in " ".join(
+        str(sound).split()
+    )
+    assert "PROBLEM" not in str(sound)
+    assert sound.summary().to_frame().index.tolist() == ["fPOR", "fPIPW", "fPMR"]
+    with pytest.warns(fp.FortproxyWarning, match="instruments disagree"):
+        rejected = fortified(data, gamma=2).fit()
+    assert opening(rejected).startswith("Not ready to report")
+    assert re.search("Over-identification .* PROBLEM", str(rejected))
+    linear = fp.datasets.make_linear_gaussian(1000, seed=0)
+    with pytest.warns(fp.WeakProxyWarning):
+        weak = fortified(linear, treatment_proxies="z1 + z2 + z3", gamma=2).fit(estimand="ATT")
+    ((low, high),) = weak.conf_set().intervals
+    assert f"(ATT): 95% confidence set [{low:.3f}, {high:.3f}]." in opening(weak)
+    assert set(weak.summary().to_frame()["P>|z|"]) == {"n/a"}
+    weak.remove_data()
+    assert "There is no confidence set" in " ".join(str(weak.summary(0.1)).split())
+    assert "remove_data" not in weak.summary(0.1).as_csv()
+
+
+def test_estimates_with_degrees_of_freedom():
+    found = fp.Estimates("", ["b", "c"], np.array([1.0, 3.0]), np.diag([0.25, 4.0]), [], df=7)
+    np.testing.assert_allclose(found.pvalues, 2 * t.sf([2, 1.5], 7))
+    np.testing.assert_allclose(found.conf_int(0.1).loc["b"], t.interval(0.9, 7, 1, 0.5))
+    assert found.t_test("b = 0.5").pvalue == pytest.approx(2 * t.sf(1, 7))
+    assert found.wald_test("b = 0, c = 0").pvalue == pytest.approx(f.sf(6.25 / 2, 2, 7))
+    assert "P>|t|" in str(found)
+
+
+def test_ratios_are_tested_on_the_log_scale():
+    found = fp.Ratios("", ["r", "s"], np.log([2.0, 6.0]), np.diag([0.09, 0.16]), [])
+    np.testing.assert_allclose([found.params, found.bse], [[2, 6], [0.6, 2.4]])
+    np.testing.assert_allclose(found.cov_params(), np.diag([0.36, 5.76]))
+    np.testing.assert_allclose(
+        found.conf_int().loc["r"], np.exp(norm.interval(0.95, np.log(2), 0.3))
+    )
+    assert found.pvalues["r"] == pytest.approx(2 * norm.sf(np.log(2) / 0.3))
+    for hypothesis, z in {
+        "r": np.log(2) / 0.3,
+        "r = 1": np.log(2) / 0.3,
+        "r = 4": np.log(2) / 0.3,
+        "4 = r": np.log(2) / 0.3,
+        "s = 2 * r": np.log(1.5) / 0.5,
+        "2 * r = s": np.log(1.5) / 0.5,
+    }.items():
+        assert found.t_test(hypothesis).pvalue == pytest.approx(2 * norm.sf(z))
+    with pytest.raises(ValueError, match="hypothesis about ratios"):
+        found.wald_test("r + s = 2")
 
 
 def test_contrasts(data):

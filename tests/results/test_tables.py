@@ -1,10 +1,12 @@
 import csv
 import io
+import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
 
 import maketables
+import numpy as np
 import pytest
 from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary import Summary
@@ -19,6 +21,13 @@ AWKWARD = r"=a_b % & # $ {c} ~ ^ \d <i> [e] |f| * é " + "\u03b3 \u2265"
 @pytest.fixture
 def fits(data):
     return {"Fortified": fortified(data).fit(), "Naive": doubly_robust(data).fit()}
+
+
+@pytest.fixture
+def weak():
+    data = fp.datasets.make_linear_gaussian(500, seed=0)
+    with pytest.warns(fp.WeakProxyWarning):
+        return fortified(data, treatment_proxies="z1 + z2 + z3", gamma=2).fit()
 
 
 @pytest.fixture
@@ -70,8 +79,18 @@ def test_compare_options(fits):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-def test_latex_compiles(awkward, tmp_path):
-    body = "\n".join(table.as_latex() for table in awkward)
+def test_latex_compiles_and_fits_the_page(awkward, data, weak, tmp_path):
+    dollars = fortified(data.assign(y=data.y * -1e4)).fit()
+    names = [f"term {k}" for k in range(120)]
+    tables = [
+        *awkward,
+        weak.summary(),
+        weak.model.gamma_path().summary(),
+        fp.compare([dollars, weak] * 5, show="ci", stars=True, title="Wide"),
+        fp.compare({"A long heading " * 8: weak}, labels={"n": "and a long label " * 8}),
+        fp.Estimates("Long", names, np.arange(120.0), np.eye(120), []).summary(),
+    ]
+    body = "\\clearpage\n".join(table.as_latex() for table in tables)
     source = (
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
     )
@@ -83,6 +102,26 @@ def test_latex_compiles(awkward, tmp_path):
         stdin=subprocess.DEVNULL,
     )
     assert run.returncode == 0, run.stdout[-800:]
+    assert not re.findall(rb"Overfull.*|Float too large.*", run.stdout)
+    assert all(body.count(f"{name} &") == 1 for name in names) and body.count(" & (10)") == 1
+
+
+def test_readers_get_no_function_names(weak):
+    tables = [weak.summary(), weak.outcome_bridge.summary(), weak.potential_means().summary()]
+    assert all("conf_set()" in text for t in tables for text in (str(t), t._repr_html_()))
+    for table in [*tables, fp.compare([weak]), weak.model.gamma_path().summary()]:
+        notes = " ".join(table.to_frame().attrs["notes"])
+        texts = table.as_latex(), table.as_html(), table.as_markdown(), table.as_csv(), notes
+        assert all("Weak proxies" in text and not re.search(r"\w\(\)", text) for text in texts)
+
+
+def test_a_set_in_pieces_takes_a_line_for_each(weak):
+    weak._sets[0.05] = fp.ConfidenceSet([(-np.inf, -1), (2, np.inf)], 0.05)
+    table = fp.compare([weak], digits=1)
+    assert re.search(r"95% set +\(-inf, -1.0\]\n +or \[2.0, inf\)\n-", str(table))
+    assert table.to_frame().loc["95% set"].item() == "(-inf, -1.0] or [2.0, inf)"
+    cells = re.findall(r"<t[dh] [^>]*>", table.as_html())
+    assert cells and all("white-space:nowrap" in cell for cell in cells)
 
 
 def test_latex_escapes(awkward):
@@ -131,6 +170,7 @@ def test_other_table_tools(fits):
 def test_small_effects_and_unlike_fits(data, fits):
     small = fortified(data.assign(tiny=data.y / 1000), "tiny ~ a").fit()
     frame = fp.compare({"Small": small, **fits}).to_frame()
+    assert frame.Fortified.iloc[0] == f"{fits['Fortified'].params.iloc[0]:.3f}"
     assert frame.Small.iloc[1] == f"({small.bse.iloc[0]:.6f})"
     assert frame.loc["Outcome"].tolist() == ["tiny", "y", "y"]
     assert f"{small.ate:.6f}" in str(small.model.gamma_path([1]))
