@@ -7,9 +7,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from linearmodels.iv import IV2SLS
 from report import arguments, checkpoint, publish, run_parts
-from scipy.special import expit
+from scipy.special import expit, ndtri
 from threadpoolctl import threadpool_limits
 
 import fortproxy as fp
@@ -93,18 +92,22 @@ class Design:
         return model.fit(groups="group" if self.twist == "clusters" else None)
 
     def oracle(self, data):
-        """linearmodels' 2SLS, told which candidates are valid, with one valid outcome proxy."""
+        """Plain 2SLS with one valid outcome proxy, told which candidates are valid."""
         invalid, valid = np.split(self.candidates, [len(self.direct)])
-        exogenous = data[["a", "x", *invalid]].assign(one=1.0)
-        if self.twist == "effect varies with X":
-            exogenous["a:x"] = data.a * data.x
-        model = IV2SLS(data.y, exogenous, data.w1, data[list(valid)])
-        clustered = {"cov_type": "clustered", "clusters": data.group}
-        fit = model.fit(**(clustered if self.twist == "clusters" else {}))
+        exogenous = [data[["a", "x", *invalid]], np.ones(len(data))]
+        exogenous += [data.a * data.x] * (self.twist == "effect varies with X")
+        terms = np.column_stack([*exogenous, data.w1])
+        basis = np.linalg.qr(np.column_stack([*exogenous, data[list(valid)]]))[0]
+        solver = np.linalg.pinv(basis.T @ terms) @ basis.T
+        params = solver @ data.y
+        scores = solver[0] * (data.y - terms @ params)
+        if self.twist == "clusters":
+            scores = np.bincount(data.group, scores)
+        error = np.linalg.norm(scores)
         return SimpleNamespace(
-            params=fit.params.iloc[:1],
-            bse=fit.std_errors.iloc[:1],
-            conf_int=lambda alpha: fit.conf_int(1 - alpha).iloc[:1],
+            params=pd.Series({"a": params[0]}),
+            bse=[error],
+            conf_int=lambda alpha: [params[0] + error * ndtri([alpha / 2, 1 - alpha / 2])],
         )
 
 

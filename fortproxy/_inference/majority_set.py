@@ -147,7 +147,7 @@ class _Search:
         form, directions = self._form, _directions(self._form, cells)
         centres = directions @ form.coefficients[:, 0]
         variances = quadratic(form.covariance[:, 0, :, 0], directions)[..., 0]
-        margins = np.sqrt(slack[:, None] * np.maximum(variances, 0))
+        margins = np.sqrt(slack[:, None] * variances)
         with np.errstate(divide="ignore"):
             lows, highs = np.array([centres - margins, centres + margins]) / np.abs(
                 directions[..., 0]

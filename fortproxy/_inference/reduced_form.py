@@ -32,9 +32,9 @@ def direction_of(beta: Any) -> Array:
 
 
 def quadratic(forms: Array, directions: Array) -> Array:
-    """Each of the 2 by 2 `forms` along each direction, as (..., forms)."""
+    """Each of the 2 by 2 `forms` along each direction, as (..., forms). None is negative."""
     squares = directions[..., :, None] * directions[..., None, :]
-    return squares.reshape(*directions.shape[:-1], 4) @ forms.reshape(-1, 4).T
+    return np.maximum(squares.reshape(*directions.shape[:-1], 4) @ forms.reshape(-1, 4).T, 0)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pytest
 from linearmodels.iv import IV2SLS
 
 import fortproxy as fp
-from tests.helpers import assert_same
+from tests.helpers import assert_same, proximal
 from tests.majority import draw, majority, names
 
 pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
@@ -59,6 +59,13 @@ def test_each_ratio_is_that_candidates_own_estimate(data):
         peer = IV2SLS(data.y, coded.drop(columns=own).assign(one=1), data.w, coded[own]).fit()
         assert ratio == pytest.approx(peer.params["w"], rel=1e-8)
     assert result.outcome_proxies["median"]["w"] == result.candidates.ratio.median()
+
+
+@pytest.mark.parametrize("name", ["z3", "z4", "z5", "z6"])
+def test_one_candidate_is_the_conventional_model(data, name):
+    roles = {"treatment_proxies": name, "covariates": "x + z1 + z2"}
+    result = majority(data, **roles, gamma=1, effect_modifiers="1").fit()
+    assert_same(result, proximal(data, **roles).fit("POR"))
 
 
 def test_influence_is_the_derivative_in_a_rows_weight(data):
