@@ -89,6 +89,9 @@ class ProxyFit:
             return ChiSquareTest(np.nan, len(columns) - 1)
         direction = direction_of(self.vote.beta)
         covariance = form.covariance_along(direction)[np.ix_(columns, columns)]
+        # As in each candidate's own test, no variance falls below the classical one.
+        floor = direction @ form.classical @ direction
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), floor))
         # The combinations of the moments that beta cannot move.
         spare = np.linalg.qr(form.coefficients[1:, columns].T, mode="complete")[0][:, 1:]
         moments = direction @ form.coefficients[:, columns]

@@ -151,6 +151,13 @@ def test_voters_that_could_all_be_invalid_are_flagged():
     assert result.effect < 0.8 and 1 in result.conf_set()
 
 
+def test_a_valid_candidate_seen_in_few_rows_is_not_rejected(data):
+    rare = {f"z{8 + k}": data.index == k for k in range(4)}
+    result = majority(data.assign(**rare), gamma=9).fit()
+    assert result.candidates.agrees.sum() == 9 and 1 in result.conf_set()
+    assert result.diagnostics.problems == ()
+
+
 def test_no_voter_gives_no_estimate():
     model = majority(draw(direct=(0,) * 5, loadings=0))
     result = model.fit()
