@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from fortproxy._design.proximal import ProximalDesign
-from fortproxy._design.terms import Term, distinct
+from fortproxy._design.terms import distinct
 from fortproxy._equations.automatic import AdjustmentChooser, with_terms
 from fortproxy._equations.doubly_robust import AdjustmentSystem
 from fortproxy._equations.estimators import WEIGHTS, Estimator
@@ -32,7 +32,6 @@ from fortproxy.projections._base import FittedProjection, Training
 from fortproxy.projections._choice import Choice, listed
 
 _CRITICAL, _MATERIAL = 2.58, 0.5
-"""A gap matters beyond so many of its own standard errors, and so many of the estimate's."""
 _FAILURES = (EstimationError, np.linalg.LinAlgError)
 
 Fit = tuple[float, Array]
@@ -41,15 +40,19 @@ Fit = tuple[float, Array]
 
 @dataclass(frozen=True)
 class Verdict:
-    """What the check found. `terms` lie in S_gamma. With no `record`, it did not apply."""
+    """What the check found. With no `record`, it did not apply."""
 
     record: Nonlinearity | None = None
     findings: list[Finding] = field(default_factory=list)
-    terms: list[Term] = field(default_factory=list)
 
     def added_to(self, diagnostics: Diagnostics) -> Diagnostics:
         """The diagnostics, with this check among them."""
         return replace(diagnostics, nonlinearity=self.record)._with(self.findings)
+
+
+def matters(statistic: float, gap: float, std_error: float) -> bool:
+    """Whether a change is beyond chance, and large beside the estimate's standard error."""
+    return abs(statistic) > _CRITICAL and abs(gap) > _MATERIAL * std_error
 
 
 def check_proximal(
@@ -113,13 +116,13 @@ def check_adjustment(
 
 
 def for_sets(design: ProximalDesign, clusters: Clusters | None) -> ProximalDesign:
-    """The design with the whole automatic basis, for a set that must hold at any strength.
+    """The design with the terms that the data call for, for a set that must hold at any strength.
 
     The check goes by the fitted bridge. Where that is weak, it can hide a curve in the outcome
     behind one in a proxy, which this selection finds.
     """
     training = Training(slice(None), np.asarray(design.weights), clusters)
-    choice = Chooser(design, training, _order_of(design)).in_full()
+    choice = Chooser(design, training, _order_of(design)).in_full(for_instruments=False)
     return enrich(design, choice.terms, choice.modifiers)
 
 
@@ -155,7 +158,7 @@ def _check(
             return Nonlinearity(names, reported, _error(influence, clusters), 0.0), False
         statistic = float(np.divide(after - before, _error(other - influence, clusters)))
         gap = min(abs(after - before), abs(after - reported))
-        material = abs(statistic) > _CRITICAL and gap > _MATERIAL * _error(influence, clusters)
+        material = matters(statistic, gap, _error(influence, clusters))
         return Nonlinearity(names, after, _error(other, clusters), statistic), material
 
     try:
@@ -170,7 +173,7 @@ def _check(
         f"for, the estimate moves from {reported:.4g} to {record.estimate:.4g} (standard error "
         f"{record.std_error:.3g}). Refit with {line}."
     )
-    return Verdict(record, [problems.finding("nonlinear", message)] * material, choice.terms)
+    return Verdict(record, [problems.finding("nonlinear", message)] * material)
 
 
 def _error(influence: Array, clusters: Clusters | None) -> float:

@@ -75,17 +75,20 @@ class Chooser:
     def first_pass(self) -> Choice:
         """One step, among the blocks that could move the estimate."""
         search, effects = self._searches(self._screened.bar_without_outcome)
-        residuals = self._pilot.residuals(search.sample, with_proxies=False)
+        residuals = self._pilot.residuals(search.sample, whole=False)
         if OUTCOME in residuals:
             search.step(residuals)
             self._step_in_effect(effects, residuals)
         return self._choice(search, effects, True)
 
-    def in_full(self) -> Choice:
-        """Select, refit and repeat. The effect's turn comes when nothing else is left."""
+    def in_full(self, for_instruments: bool = True) -> Choice:
+        """Select, refit and repeat. The effect's turn comes when nothing else is left.
+
+        Unless `for_instruments`, what predicts only the fitted outcome proxies is passed over.
+        """
         (search, effects), pilot = self._searches(1.0), self._pilot
         for _ in range(MAX_ROUNDS):
-            residuals = pilot.residuals(search.sample, with_proxies=True)
+            residuals = pilot.residuals(search.sample, fitted=for_instruments)
             if search.step(residuals):
                 continue
             if not self._step_in_effect(effects, residuals):
@@ -155,8 +158,10 @@ class _Pilot:
         table = TermTable(design.basis + others, design.n_rows, rows)
         return design.sample(table, len(design.basis), rows, weights)
 
-    def residuals(self, sample: Sample, with_proxies: bool) -> dict[str, Array]:
-        """Y - h, A, each W and its fitted value, all less the controls.
+    def residuals(
+        self, sample: Sample, fitted: bool = True, whole: bool = True
+    ) -> dict[str, Array]:
+        """Y - h, A, and each W, `fitted` and `whole`, all less the controls.
 
         W itself is there because a weak fit can choose h so that a curve in W hides one in Y.
         """
@@ -175,10 +180,10 @@ class _Pilot:
         theta = np.linalg.lstsq(first_stage, reduced, rcond=1e-9)[0]
         found = {OUTCOME: outcome.minus(bridge.combination(theta)), TREATMENT: treatment}
         for name, proxy in self._proxies(sample).items():
-            found[f"{name}, fitted"] = instruments.combination(
-                instruments.basis.T @ proxy.coordinates()
-            )
-            if with_proxies:
+            if fitted:
+                slopes = instruments.basis.T @ proxy.coordinates()
+                found[f"{name}, fitted"] = instruments.combination(slopes)
+            if whole:
                 found[name] = proxy
         # What is fitted exactly leaves only rounding errors, which follow the columns.
         found = {

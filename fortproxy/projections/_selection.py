@@ -12,15 +12,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.special import betaincinv
 
-from fortproxy._design.dictionary import (
-    LINEAR,
-    PLAIN_LEVEL,
-    Block,
-    Column,
-    Dictionary,
-    critical_values,
-    merits,
-)
+from fortproxy._design.blocks import LINEAR, Block, Column
+from fortproxy._design.dictionary import PLAIN_LEVEL, Dictionary, critical_values, merits
 from fortproxy._design.terms import Term
 from fortproxy._linalg.clusters import Clusters, covariance_of_sum
 from fortproxy._linalg.extension import ExtendedSample, residuals_on_controls
@@ -29,7 +22,7 @@ from fortproxy._linalg.sample import Sample
 from fortproxy._typing import Array
 
 MAX_ROUNDS = 8
-_SHORTLIST_COLUMNS = 120
+_SHORTLIST_COLUMNS, _MAX_SHORTLISTS = 120, 4
 _MAX_COLUMNS, _ROWS_PER_COLUMN = 300, 10
 _ROUNDING = 1e3  # multiplies the tolerance for rank, since a triangle is updated many times
 
@@ -105,7 +98,7 @@ class Search:
         waiting = self.dictionary.screen(
             responses, self._chosen, self._alone, self._covariates_only
         )
-        for _ in range(MAX_ROUNDS):
+        for _ in range(_MAX_SHORTLISTS):
             blocks, columns = self._shortlist(waiting)
             if not blocks or self.full:
                 break
