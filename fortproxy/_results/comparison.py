@@ -124,7 +124,7 @@ def checked_digits(digits: int | None) -> int | None:
 
 def scale_of(column: Column, effects: Iterable[Effect | None]) -> list[float]:
     """What sets a column's digits: its standard errors, and the width of its set."""
-    errors = [each.std_error for each in effects if each]
+    errors = [each.scale for each in effects if each]
     return errors + ([column.found.scale] if column.found else [])
 
 

@@ -31,6 +31,11 @@ class Effect:
     ratio: str | None = None
     trusted: bool = True
 
+    @property
+    def scale(self) -> float:
+        """The size that sets its digits. A ratio keeps its decimals however vague it is."""
+        return min(self.std_error, self.estimate / 2, 0.5) if self.ratio else self.std_error
+
     @classmethod
     def shown(
         cls,

@@ -202,7 +202,7 @@ def effects(
 
 def _points(canvas: _Canvas, entries: Sequence[Entry], sound: str | None) -> None:
     looks: dict[str, dict[str, Any]] = {
-        "sound": {"marker": "o", "color": MAIN, "ms": 5, "label": sound},
+        "sound": {"marker": "o", "color": MAIN, "mec": "white", "ms": 7.5, "label": sound},
         "weak": {"marker": "o", "color": WARNING, "mfc": "white", "ms": 7, "label": "weak"},
         "rejected": {"marker": "x", "color": WARNING, "ms": 5, "label": "rejected"},
     }

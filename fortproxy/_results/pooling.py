@@ -13,7 +13,7 @@ from fortproxy._inference.findings import Check, Finding, give_warnings
 from fortproxy._inference.inversion import unite
 from fortproxy._results.base import ModelResults, Unavailable
 from fortproxy._results.cells import Number, Panel, number
-from fortproxy._results.effects import absorbed_names, always_shows_set
+from fortproxy._results.effects import absorbed_names, always_shows_set, quantity, several_terms
 from fortproxy._results.estimates import Estimates, Ratios
 from fortproxy._results.record import Details, Record
 from fortproxy._results.rubin import (
@@ -28,6 +28,10 @@ from fortproxy._results.sets import ConfidenceSet
 from fortproxy._results.summary import describe_covariance
 
 _ENOUGH_FOR_A_SET = 10
+_CHECKS_NOTE = (
+    "A check of strength shows the weakest imputation. Any other shows the first that fails it, or "
+    "else the first."
+)
 _SETTINGS = ("estimand", "K", "gamma", "link", "projection", "family")
 
 
@@ -86,6 +90,29 @@ class PooledResults(Rubin, ModelResults):
         added = {"df": self.degrees_of_freedom, "missing_information": self.missing_information}
         return super().tidy(alpha).assign(**added)
 
+    def conf_set(self, alpha: float = 0.05, term: str | None = None) -> ConfidenceSet:
+        """The union of the fits' confidence sets; without proxies, the pooled interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        term : str, optional
+            Which of the treatment's terms, if it has several; by default the first.
+
+        Returns
+        -------
+        ConfidenceSet
+        """
+        if term is None or term == self._names[self._record.headline]:
+            return super().conf_set(alpha)
+        if not several_terms(self._record):
+            raise ValueError("These fits have one effect, and so one set. Leave out term.")
+        found = _united([fit.conf_set(alpha, term) for fit in self._kept_fits()], alpha)
+        found._what = quantity(self._record, term)
+        found._ratio = bool(self._record.parameters[self._names.index(term)].ratio)
+        return found
+
     def remove_data(self) -> None:
         """Let go of the fits. The sets that `conf_set` has given remain, and a weak fit's 95%."""
         super().remove_data()
@@ -108,25 +135,25 @@ class PooledResults(Rubin, ModelResults):
     def _reports_set(self) -> bool:
         return bool(self._parts["reports_set"])
 
-    def _compute_set(self, alpha: float) -> ConfidenceSet:
-        if "treatment_proxies" not in self._record.description.roles:
-            return super()._compute_set(alpha)
+    def _kept_fits(self) -> list[Any]:
         if not self._fits:
             raise ValueError(
                 "This set needs the fits that were pooled, which save() and remove_data() do not "
                 "keep. Ask for it before either."
             )
+        return self._fits
+
+    def _compute_set(self, alpha: float) -> ConfidenceSet:
+        if "treatment_proxies" not in self._record.description.roles:
+            return super()._compute_set(alpha)
         sets = []
-        for position, fit in enumerate(self._fits, 1):
+        for position, fit in enumerate(self._kept_fits(), 1):
             if isinstance(found := fit._set_or_reason(alpha), str):
                 raise ValueError(f"Imputation {position} has no set: {found}")
             sets.append(found)
         if all(found.method == "Wald" for found in sets):
             return super()._compute_set(alpha)
-        found = _united(sets, alpha)
-        if self._parts["no_effect"]:
-            found.notes.append(f"It is for {self._names[self._record.headline]}.")
-        return found
+        return _united(sets, alpha)
 
     def _further_panels(self, alpha: float) -> list[Panel]:
         table = self.tidy(alpha)[[each.effect for each in self._record.parameters]].dropna()
@@ -251,7 +278,7 @@ def _pool_fits(fits: list[ModelResults]) -> PooledResults:
         total_covariance(parts_of(fits, names, (record.sandwich for record in records))),
         _diagnostics([record.diagnostics for record in records])._with(cautions),
         None,
-        [*notes, "Each check shows the first imputation that fails it, or else the first."],
+        [*notes, _CHECKS_NOTE],
         details=parts,
     )
     degrees = PooledResults(record)._degrees(np.eye(len(names)))[record.headline]

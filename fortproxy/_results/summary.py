@@ -69,7 +69,7 @@ def _answer(
         cause = "Weak proxies: for" if record.diagnostics.weak else "For"
         return [Note(verdict, f"{cause} the {what}, {reason}.", alert=True), *found.notes]
     else:
-        form = suited([found.scale, effect.std_error], 3)
+        form = suited([found.scale, effect.scale], 3)
         answer = f"{level(alpha)} confidence set {set_text(found.intervals, form)}"
         obstacle = obstacle or ("" if found.intervals else "the data reject the model")
         why = "Weak proxies make the usual interval unreliable. " * record.diagnostics.weak
@@ -93,7 +93,7 @@ def _answer(
 
 
 def _with_interval(effect: Effect, alpha: float) -> str:
-    form = suited([effect.std_error], 3)
+    form = suited([effect.scale], 3)
     interval = f", {level(alpha)} confidence interval {set_text([effect.interval], form)}"
     return form(effect.estimate) + interval * math.isfinite(effect.std_error)
 
@@ -139,7 +139,7 @@ def _ratios(record: Record, effects: dict[str, Effect], alpha: float) -> list[Pa
         return []
     rows = [
         [each.name, str(each.ratio), form(each.estimate), set_text([each.interval], form)]
-        for each, form in zip(shown, suited_by_row([e.std_error for e in shown], 3), strict=True)
+        for each, form in zip(shown, suited_by_row([e.scale for e in shown], 3), strict=True)
     ]
     interval = f"{level(alpha)} interval" + ("" if shown[0].trusted else " (unreliable)")
     return [Panel(["", "measure", "exp(coef)", interval], rows, "llrr")]

@@ -118,6 +118,16 @@ def test_one_weak_imputation_makes_the_answer_a_union():
             copy.conf_set(0.1)
 
 
+def test_each_term_of_a_treatment_has_its_set():
+    fits = [samples.glm(each, "visits ~ arm").fit() for each in imputations(samples.draw(), 2)]
+    pooled = fp.pool(fits)
+    for term in ("arm[T.high]", "arm[T.low]"):
+        ends = np.ravel([fit.conf_set(term=term).intervals for fit in fits])
+        assert pooled.conf_set(term=term).intervals == [(ends.min(), ends.max())]
+    with pytest.raises(ValueError, match="no single effect"):
+        pooled.effect  # noqa: B018
+
+
 def test_ratios_are_pooled_on_the_log_scale():
     pooled = fp.pool(
         [fp.Ratios("", ["r"], np.log([r]), np.array([[0.04]]), []) for r in (1.0, 4.0)]
