@@ -30,6 +30,9 @@ class Weights(Protocol):
     def gradients(self, other: Combination) -> list[Array]:
         """The derivative of that mean in the parameters of each of `blocks`."""
 
+    def column_means(self) -> Array:
+        """The weighted mean of each of the table's columns times v, residualised as it is used."""
+
     def values(self, n_controls: int) -> RowFunction:
         """v on the rows, residualised on the first `n_controls` directions."""
 

@@ -225,6 +225,11 @@ class ExponentialWeights:
     def mean_times(self, other: Combination) -> Array:
         return self._sample.mean_products(self.signed) @ other.on_columns()
 
+    def column_means(self) -> Array:
+        sample = self._sample
+        explained = sample.triangle @ sample.regress(self.signed, self._balance.n_controls)
+        return sample.mean_products(self.signed) - explained @ sample.triangle
+
     def values(self, n_controls: int) -> RowFunction:
         explained = self._sample.regress(self.signed, n_controls)
 

@@ -1,6 +1,7 @@
 """Linear blocks: the outcome bridge, and the treatment bridge under the linear link."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from fortproxy._equations.contrast import MeanContrast
 from fortproxy._equations.stack import Equations
 from fortproxy._exceptions import EstimationError
 from fortproxy._linalg.factor import RANK_TOLERANCE, solve_upper, triangle_of
-from fortproxy._linalg.sample import Chunk, RowFunction
+from fortproxy._linalg.sample import Chunk, Combinations, RowFunction, Sample
 from fortproxy._linalg.span import Combination, Span
 from fortproxy._typing import Array
 
@@ -81,16 +82,22 @@ class LinearEquations:
 
     def scores(self, direction: Array) -> RowFunction:
         along, residual = self.regressors.on_columns(direction), self.residual().on_columns()
-        pairs = [(along, residual)]
+        factors = [along, residual]
         if self.instruments is not None:
             projected = self.instruments.on_columns(self._first_stage @ direction)
             excess = self.instruments.on_columns(self._reduced - self._first_stage @ self.params)
-            pairs = [(projected, residual), (along - projected, excess)]
+            factors = [projected, residual, along - projected, excess]
         target = None if self._target is None else self._target.scores(direction)
+        evaluate = Combinations(*factors)
 
         def scores(rows: Chunk) -> Array:
-            products = [rows.combine(left) * rows.combine(right) for left, right in pairs]
-            return sum(products[1:], products[0] if target is None else products[0] + target(rows))
+            left, right, *second = evaluate(rows)
+            total = left * right
+            if second:
+                total += second[0] * second[1]
+            if target is not None:
+                total += target(rows)
+            return total
 
         return scores
 
@@ -126,6 +133,10 @@ class LinearWeights:
 
     def mean_times(self, other: Combination) -> Array:
         return self.bridge.params @ self.gradients(other)[0]
+
+    def column_means(self) -> Array:
+        sample = cast(Sample, self.span.moments)
+        return self.bridge.fitted().coordinates() @ sample.triangle[self.span.n_controls :]
 
     def values(self, n_controls: int) -> RowFunction:
         on_columns = self.bridge.fitted().residualised(n_controls).on_columns()

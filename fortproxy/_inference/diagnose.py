@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from fortproxy._equations.proximal import System
 from fortproxy._exceptions import EstimationError
 from fortproxy._inference import problems
 from fortproxy._inference.diagnostics import Diagnostics, poor_arms
-from fortproxy._inference.strength import FirstStage, Strength
+from fortproxy._inference.strength import FirstStage, RobustTests
 from fortproxy._inference.wald import ChiSquareTest, quadratic_test
 from fortproxy._linalg.clusters import Clusters
 from fortproxy._linalg.factor import RANK_TOLERANCE
@@ -34,12 +35,25 @@ def diagnose_proximal(
     clusters: Clusters | None,
 ) -> tuple[Diagnostics, Array | None]:
     """The diagnostics of a solved system, and its balancing weights if it has any."""
-    needed, weights = needed_by(estimators), None
-    report = Diagnostics()
-    if WEIGHTS in needed:
-        report, weights = _treatment_bridge(system, clusters)
+    needed, sample = needed_by(estimators), system.sample
+    tests = _treatment_tests(system, clusters) if WEIGHTS in needed else {}
     if OUTCOME_MODEL in needed:
-        strength, test = _two_stage(system, system.outcome_bridge, clusters)
+        tests["outcome"] = _two_stage(system, system.outcome_bridge, clusters)
+    report, weights, visitors = Diagnostics(), None, list[Callable[[Chunk], None]](tests.values())
+    if WEIGHTS in needed:
+        signed, values = np.empty(sample.n_rows), system.weights.values(system.n_weight_controls)
+        visitors.append(lambda rows: signed.__setitem__(rows.where, values(rows)))
+    sample.visit(*visitors)
+    found = {name: each.result() for name, each in tests.items()}
+    if WEIGHTS in needed:
+        weights = signed * system.design.sign.values
+        report = replace(
+            _describe_balance(system, signed, weights, clusters),
+            treatment_strength=found["treatment"][0],
+            headline_overidentification=found.get("balance", found["treatment"])[1],
+        )
+    if OUTCOME_MODEL in needed:
+        strength, test = found["outcome"]
         report = replace(report, outcome_strength=strength, overidentification=test)
         if WEIGHTS not in needed or not _rests_on_balance(system) or report.imbalanced:
             report = replace(report, headline_overidentification=test)
@@ -87,12 +101,10 @@ def diagnose_adjustment(system: AdjustmentSystem, estimators: list[Estimator]) -
     return report._with(findings)
 
 
-def _two_stage(
-    system: System, fit: LinearEquations, clusters: Clusters | None
-) -> tuple[Strength, ChiSquareTest | None]:
+def _two_stage(system: System, fit: LinearEquations, clusters: Clusters | None) -> RobustTests:
     assert fit.instruments is not None
     first_stage = FirstStage(fit.regressors, fit.instruments)
-    return first_stage.test(system.layout.curvature, clusters, fit.residual().on_columns())
+    return RobustTests(first_stage, system.layout.curvature, clusters, fit.residual().on_columns())
 
 
 def _rests_on_balance(system: System) -> bool:
@@ -104,19 +116,16 @@ def _rests_on_balance(system: System) -> bool:
     return not system.projection.mapped_groups
 
 
-def _treatment_bridge(system: System, clusters: Clusters | None) -> tuple[Diagnostics, Array]:
+def _describe_balance(
+    system: System, signed: Array, balancing: Array, clusters: Clusters | None
+) -> Diagnostics:
     sample, layout, design, weights = system.sample, system.layout, system.design, system.weights
-    signed = sample.evaluate(weights.values(system.n_weight_controls))
-    products, balancing = sample.mean_products(signed), signed * design.sign.values
-    strength, test = _treatment_tests(system, clusters)
-    imbalance = _imbalance(system, signed, products, clusters)
+    products = weights.column_means()
     shown, terms = np.append(layout.proxies, layout.covariates), design.proxies + design.covariates
     balance = _balance(sample, layout.treatment, shown, products, terms)
     report = replace(
         _describe_weights(balancing, sample.shares, design.treatment.values),
-        treatment_strength=strength,
-        headline_overidentification=test,
-        imbalance=imbalance,
+        imbalance=_imbalance(system, signed, products, clusters),
         balance=balance,
         candidate_balance=_balance(
             sample, layout.treatment, layout.candidates, products, design.candidate_terms
@@ -125,41 +134,35 @@ def _treatment_bridge(system: System, clusters: Clusters | None) -> tuple[Diagno
     )
     if isinstance(weights, ExponentialWeights):
         report = replace(report, penalty=weights.penalty, iterations=weights.iterations)
-    return report, balancing
+    return report
 
 
-def _treatment_tests(
-    system: System, clusters: Clusters | None
-) -> tuple[Strength, ChiSquareTest | None]:
+def _treatment_tests(system: System, clusters: Clusters | None) -> dict[str, RobustTests]:
     """The treatment bridge's strength, and Hansen's J with the balance functions as h.
 
     Linear weights that balance exactly give two-stage least squares with that h, and with the
     weights' terms as instruments, so one first stage serves both.
     """
     sample, layout, design = system.sample, system.layout, system.design
-    outcome, rests = (
-        Combination.of(sample, layout.outcome, system.n_controls),
-        _rests_on_balance(system),
-    )
+
+    def with_balance_as_h(instruments: Span) -> RobustTests:
+        outcome = Combination.of(sample, layout.outcome, system.n_controls)
+        fit = LinearEquations("balance", system.balance, instruments, outcome)
+        return _two_stage(system, fit, clusters)
+
+    if design.link == "linear" and _rests_on_balance(system):
+        return {"treatment": with_balance_as_h(system.signed_index)}
     if design.link == "linear":
-        if rests:
-            fit = LinearEquations("balance", system.balance, system.signed_index, outcome)
-            return _two_stage(system, fit, clusters)
-        narrow, wide = sorted([system.balance, system.signed_index], key=lambda span: span.rank)
-        return FirstStage(narrow, wide).test(layout.curvature, clusters)
-    first_stage = FirstStage(system.treatment_and_proxies, system.signed_index)
-    strength, test = first_stage.test(layout.curvature, clusters)
-    if rests:
+        terms, instruments = sorted([system.balance, system.signed_index], key=attrgetter("rank"))
+    else:
+        terms, instruments = system.treatment_and_proxies, system.signed_index
+    tests = {"treatment": RobustTests(FirstStage(terms, instruments), layout.curvature, clusters)}
+    if _rests_on_balance(system):
         own = layout.balance[[not design.has_proxy(term) for term in design.balance]]
         columns = np.concatenate([own, layout.instruments, layout.signed_index])
-        try:
-            fit = LinearEquations(
-                "balance", system.balance, Span(sample, columns, system.n_controls), outcome
-            )
-        except EstimationError:  # too few instruments to fit so wide a bridge, let alone test it
-            return strength, None
-        test = _two_stage(system, fit, clusters)[1]
-    return strength, test
+        with contextlib.suppress(EstimationError):  # too few instruments for so wide a bridge
+            tests["balance"] = with_balance_as_h(Span(sample, columns, system.n_controls))
+    return tests
 
 
 def _balance(
@@ -209,12 +212,13 @@ def _describe_weights(weights: Array, shares: Array, treated: Array) -> Diagnost
 
 
 def _overlap(weights: Array, shares: Array, treated: Array) -> pd.DataFrame:
-    rows = []
+    rows, total, negative, size = [], weights * shares, weights < -1e-9, np.abs(weights)
     for arm in (treated == 0, treated == 1):
-        own = weights[arm]
-        total = own * shares[arm]
-        size = total.sum() ** 2 / (total @ total) if total.any() else 0.0
-        rows.append([len(own), size, (own < -1e-9).mean(), np.abs(own).max()])
+        own, count = total * arm, np.count_nonzero(arm)
+        effective = own.sum() ** 2 / squares if (squares := own @ own) else 0.0
+        rows.append(
+            [count, effective, np.count_nonzero(negative & arm) / count, (size * arm).max()]
+        )
     columns = ["rows", "effective_size", "negative_weights", "max_weight"]
     return pd.DataFrame(rows, pd.Index(["untreated", "treated"], dtype=np.dtype(object)), columns)
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from fortproxy._inference.wald import ChiSquareTest, quadratic_test
-from fortproxy._linalg.clusters import Clusters
-from fortproxy._linalg.sample import Chunk, Sample
+from fortproxy._linalg.clusters import Clusters, CovarianceOfSum
+from fortproxy._linalg.sample import Chunk, Combinations, Sample
 from fortproxy._linalg.span import Span
 from fortproxy._typing import Array
 
@@ -105,38 +105,10 @@ class FirstStage:
     def test(
         self, curvature: Array, clusters: Clusters | None, residual: Array | None = None
     ) -> tuple[Strength, ChiSquareTest | None]:
-        """The strength and, given a 2SLS residual on the columns, Hansen's J.
-
-        The two-step J equals the test of the moments that the terms cannot move, which are the
-        spare instruments but the first.
-        """
-        sample, n_spare = self._sample, self._spare.shape[1]
-        robust, overidentification = self.cragg_donald, None
-        if n_spare:
-            spare = self._instruments.on_columns(self._spare)
-            errors = [self._terms.on_columns(self._weakest) - self._correlation * spare[:, 0]]
-            if residual is not None and n_spare > 1:
-                errors.append(residual)
-            both = np.column_stack(errors)
-
-            def moments(rows: Chunk) -> Array:
-                return rows.combine(both)[:, None] * rows.combine(spare)
-
-            covariances = sample.covariances(moments, clusters)
-            n_units = sample.n_informative if clusters is None else clusters.count
-            if 0 < robust < np.inf:
-                wald = quadratic_test(self._correlation * np.eye(n_spare)[0], covariances[0])
-                # Hotelling's factor: a covariance from few clusters inflates the statistic.
-                factor = self._dof / n_units if clusters is None else 1 - n_spare / n_units
-                robust = wald.statistic * factor / self.n_excluded if factor > 0 else np.nan
-            if len(errors) > 1:
-                means = (sample.triangle @ spare[:, 1:]).T @ (sample.triangle @ errors[1])
-                overidentification = quadratic_test(means, covariances[1][1:, 1:])
-                # The statistic cannot exceed the number of clusters, so with few it never rejects.
-                if n_units <= chdtri(n_spare - 1, 0.05):
-                    overidentification = ChiSquareTest(np.nan, n_spare - 1)
-        statistics = self.cragg_donald, robust, self._beside(curvature)
-        return Strength(*statistics, self.n_excluded, self.n_endogenous), overidentification
+        """The strength and, given a 2SLS residual on the columns, Hansen's J."""
+        tests = RobustTests(self, curvature, clusters, residual)
+        self._sample.visit(tests)
+        return tests.result()
 
     def _beside(self, columns: Array) -> float:
         """The Cragg-Donald statistic with these columns as further controls."""
@@ -149,3 +121,57 @@ class FirstStage:
             for span in (self._terms, self._instruments)
         )
         return FirstStage(terms, instruments, controls.rank).cragg_donald
+
+
+class RobustTests:
+    """The tests of a first stage that need the rows. Show it every chunk, then read `result`.
+
+    The two-step J equals the test of the moments that the terms cannot move, which are the spare
+    instruments but the first.
+    """
+
+    def __init__(
+        self,
+        first_stage: FirstStage,
+        curvature: Array,
+        clusters: Clusters | None,
+        residual: Array | None = None,
+    ) -> None:
+        self._stage, self._curvature, self._clusters = first_stage, curvature, clusters
+        self._n_spare, self._total = first_stage._spare.shape[1], CovarianceOfSum(clusters)
+        if self._n_spare:
+            self._spare = first_stage._instruments.on_columns(first_stage._spare)
+            weakest = first_stage._terms.on_columns(first_stage._weakest)
+            self._errors = [weakest - first_stage._correlation * self._spare[:, 0]]
+            if residual is not None and self._n_spare > 1:
+                self._errors.append(residual)
+            self._evaluate = Combinations(np.column_stack(self._errors), self._spare)
+
+    def __call__(self, rows: Chunk) -> None:
+        if self._n_spare:
+            errors, spare = self._evaluate(rows)
+            errors *= self._stage._sample.shares[rows.where]
+            self._total.add(errors[:, None] * spare, rows.where)
+
+    def result(self) -> tuple[Strength, ChiSquareTest | None]:
+        """The strength, and Hansen's J if there is a residual and an instrument to spare."""
+        stage, n_spare, clusters = self._stage, self._n_spare, self._clusters
+        sample, robust, overidentification = stage._sample, stage.cragg_donald, None
+        if n_spare:
+            covariances = self._total.result()
+            n_units = sample.n_informative if clusters is None else clusters.count
+            if 0 < robust < np.inf:
+                wald = quadratic_test(stage._correlation * np.eye(n_spare)[0], covariances[0])
+                # Hotelling's factor: a covariance from few clusters inflates the statistic.
+                factor = stage._dof / n_units if clusters is None else 1 - n_spare / n_units
+                robust = wald.statistic * factor / stage.n_excluded if factor > 0 else np.nan
+            if len(self._errors) > 1:
+                means = (sample.triangle @ self._spare[:, 1:]).T @ (
+                    sample.triangle @ self._errors[1]
+                )
+                overidentification = quadratic_test(means, covariances[1][1:, 1:])
+                # The statistic cannot exceed the number of clusters, so with few it never rejects.
+                if n_units <= chdtri(n_spare - 1, 0.05):
+                    overidentification = ChiSquareTest(np.nan, n_spare - 1)
+        statistics = stage.cragg_donald, robust, stage._beside(self._curvature)
+        return Strength(*statistics, stage.n_excluded, stage.n_endogenous), overidentification

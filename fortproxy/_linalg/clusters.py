@@ -38,28 +38,43 @@ class Clusters:
         return partitions
 
 
-def covariance_of_sum(chunks: Iterable[tuple[slice, Array]], clusters: Clusters | None) -> Array:
-    """The covariance of the sum over rows of terms (..., variables, rows) with mean zero.
+class CovarianceOfSum:
+    """The covariance of a sum over rows of terms (..., variables, rows) with mean zero.
 
-    `chunks` yields ranges of rows with their terms. A two-way covariance can have a negative
-    variance in some direction; it is then set to zero there, as its authors advise.
+    A two-way covariance can have a negative variance in some direction. It is then set to zero
+    there, as its authors advise.
     """
-    if clusters is None:
-        return sum(_gram(terms) for _, terms in chunks)  # type: ignore[return-value]
-    totals: list[Array] = []
-    for where, terms in chunks:
+
+    def __init__(self, clusters: Clusters | None) -> None:
+        self._partitions = [] if clusters is None else clusters.partitions
+        self._totals: list[Array] = []
+
+    def add(self, terms: Array, where: slice = slice(None)) -> None:
+        """Take the terms of a range of rows."""
+        if not self._partitions:
+            self._totals = [sum(self._totals, _gram(terms))]
+            return
+        if not self._totals:
+            self._totals = [np.zeros((*terms.shape[:-1], c.max() + 1)) for _, c in self._partitions]
         flat = terms.reshape(-1, terms.shape[-1])
-        totals = totals or [np.zeros((len(flat), c.max() + 1)) for _, c in clusters.partitions]
-        for total, (_, codes) in zip(totals, clusters.partitions, strict=True):
-            add_by_code(total, flat, codes[where])
-    covariance = np.sum(
-        [
-            sign * _gram(total.reshape(*terms.shape[:-1], -1))
-            for total, (sign, _) in zip(totals, clusters.partitions, strict=True)
-        ],
-        axis=0,
-    )
-    return covariance if len(totals) == 1 else _without_negative_variance(covariance)
+        for total, (_, codes) in zip(self._totals, self._partitions, strict=True):
+            add_by_code(total.reshape(len(flat), -1), flat, codes[where])
+
+    def result(self) -> Array:
+        """The covariance, over all rows that were added."""
+        if not self._partitions:
+            return self._totals[0]
+        pairs = zip(self._totals, self._partitions, strict=True)
+        covariance = np.sum([sign * _gram(total) for total, (sign, _) in pairs], axis=0)
+        return covariance if len(self._totals) == 1 else _without_negative_variance(covariance)
+
+
+def covariance_of_sum(chunks: Iterable[tuple[slice, Array]], clusters: Clusters | None) -> Array:
+    """The same in one call, from ranges of rows and their terms."""
+    total = CovarianceOfSum(clusters)
+    for where, terms in chunks:
+        total.add(terms, where)
+    return total.result()
 
 
 def add_by_code(total: Array, values: Array, codes: Array) -> None:

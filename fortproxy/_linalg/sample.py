@@ -18,7 +18,8 @@ import numpy as np
 
 from fortproxy._linalg.absorb import Absorbed
 from fortproxy._linalg.clusters import Clusters, covariance_of_sum
-from fortproxy._linalg.factor import echelon, solve_upper, triangle_of
+from fortproxy._linalg.factor import echelon, solve_upper
+from fortproxy._linalg.triangle import triangle_of_chunks
 from fortproxy._typing import Array
 
 _CHUNK_ROWS = 8192
@@ -54,11 +55,28 @@ class Chunk:
         return coefficients.T @ self.table
 
 
+class Combinations:
+    """Several sets of coefficients on the columns, evaluated in one matrix product."""
+
+    def __init__(self, *coefficients: Array) -> None:
+        parts = [each.reshape(len(each), -1) for each in coefficients]
+        ends = np.cumsum([part.shape[1] for part in parts])
+        self._stacked = np.hstack(parts)
+        self._slices = [
+            slice(end - part.shape[1], end) for part, end in zip(parts, ends, strict=True)
+        ]
+
+    def __call__(self, rows: Chunk) -> list[Array]:
+        """The values of each set, as (variables, rows)."""
+        values = rows.combine(self._stacked)
+        return [values[each] for each in self._slices]
+
+
 RowFunction = Callable[[Chunk], Array]
 
 
 class Sample:
-    """A table with row weights, factorised by Householder QR one chunk of rows at a time.
+    """A table with row weights, factorised by QR one chunk of rows at a time.
 
     `shares` are the weights scaled to sum to one, and `lengths` the columns' root mean squares.
     The first `n_leading` columns are the controls. The dummies of `absorbed` factors are controls
@@ -84,14 +102,8 @@ class Sample:
                 effects[:, list(whole)] = 0.0
         if self.n_rows <= _CHUNK_ROWS:
             (self._only_chunk,) = self.chunks()
-        triangle = np.empty((0, table.n_columns))
-        for chunk in self.chunks():
-            stacked = np.empty((table.n_columns, len(triangle) + chunk.table.shape[1]))
-            stacked[:, : len(triangle)] = triangle.T
-            np.multiply(
-                chunk.table, np.sqrt(self.shares[chunk.where]), out=stacked[:, len(triangle) :]
-            )
-            triangle = triangle_of(stacked.T)
+        weighted = (rows.table * np.sqrt(self.shares[rows.where]) for rows in self.chunks())
+        triangle = triangle_of_chunks(weighted, table.n_columns)
         # What absorbing leaves of a column that it explains is rounding error on its first scale.
         self.lengths = np.linalg.norm(triangle, axis=0) if absorbed is None else raw_lengths
         self.triangle, self.independent = echelon(triangle, self.lengths)
@@ -145,6 +157,12 @@ class Sample:
             if self.absorbed is not None:
                 values -= self.absorbed.fitted(self._effects, where)
             yield Chunk(where, values)
+
+    def visit(self, *visitors: Callable[[Chunk], None]) -> None:
+        """Serve several purposes in one walk, since making the chunks is much of its cost."""
+        for rows in self.chunks():
+            for visitor in visitors:
+                visitor(rows)
 
     def _ranges(self) -> Iterator[slice]:
         return (slice(start, start + _CHUNK_ROWS) for start in range(0, self.n_rows, _CHUNK_ROWS))
