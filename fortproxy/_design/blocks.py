@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fortproxy._design.curves import RESOLUTIONS, curve, curve_atom, knots_of
+from fortproxy._design.curves import Knots, curve, curve_atom, knots_of
 from fortproxy._design.terms import Atom, Term
 from fortproxy._linalg.factor import orthonormalise
 from fortproxy._typing import Array, Selection
@@ -19,7 +19,9 @@ _ROWS_PER_SPLINE_COLUMN = 20
 class Variable:
     """A numeric column, or the indicator of one level, on the rows that are screened.
 
-    A *shape* of it is `LINEAR`, `SQUARE`, or a positive number of spline columns.
+    A *shape* of it is `LINEAR`, `SQUARE`, or a positive number of spline columns. For the screen,
+    rows fall into `bins`, on which orthonormal `contrasts` stand in for the square and then for the
+    spline columns. `sizes` maps each spline shape to its number of contrasts.
     """
 
     def __init__(self, atom: Atom, rows: Selection, shares: Array, is_candidate: bool) -> None:
@@ -28,34 +30,44 @@ class Variable:
         low, high = self.values.min(), self.values.max()
         self.varies = low < high
         self._curves: dict[int, Atom] = {}
-        self.sizes: list[int] = []
+        self.sizes: dict[int, int] = {}
         if atom.values.dtype == float and ((self.values > low) & (self.values < high)).any():
             self._fit_splines()
 
     def _fit_splines(self) -> None:
-        """Set the knots, and orthonormal contrasts of bins that stand in for the columns."""
         distinct, codes = np.unique(self.values, return_inverse=True)
-        shares = np.bincount(codes, self._shares)
-        knots = knots_of(distinct, shares)
+        shares, self._n_distinct = np.bincount(codes, self._shares), len(distinct)
+        self._knots: list[Knots] = []
+        sizes = []
+        for added in knots_of(distinct, shares):
+            if (len(self._knots) + len(added)) * _ROWS_PER_SPLINE_COLUMN <= len(codes):
+                self._knots += added
+                sizes.append(len(self._knots))
+            else:
+                break
+        if not self._knots:
+            return
         bins = np.searchsorted(_EDGES, np.cumsum(shares) - shares / 2)
         bins = np.cumsum(np.diff(bins, prepend=bins[0]) > 0)
         totals = np.bincount(bins, shares)
         means, root = np.bincount(bins, shares * distinct) / totals, np.sqrt(totals)
-
-        def contrasts(columns: Array) -> tuple[Array, Array]:
-            matrix = (np.vstack([np.ones(len(means)), means, columns]) * root).T
-            basis, _, kept = orthonormalise(matrix, 1e3 * np.linalg.norm(matrix, axis=0))
-            return basis[:, kept >= 2].T / root, kept[kept >= 2] - 2
-
-        affordable = np.cumsum(np.bincount(RESOLUTIONS)) * _ROWS_PER_SPLINE_COLUMN <= len(codes)
-        usable = affordable[RESOLUTIONS] & (np.diff(knots) != 0).all(axis=1)
-        splines, kept = contrasts(curve(means, knots[usable].T[..., None]))
-        square = contrasts((means - totals @ means) ** 2)[0]
-        if len(kept) and len(square):
+        centred = means - totals @ means
+        line = [np.ones(len(means)), centred]
+        square, _ = _beyond_line(np.vstack([*line, centred**2]), root)
+        columns = curve(means, np.array(self._knots).T[..., None])
+        splines, kept = _beyond_line(np.vstack([*line, columns]), root)
+        if len(square):
             self.bins, self.contrasts = bins[codes], np.vstack([square, splines])
-            self._knots = knots[usable][kept]
-            self.sizes = np.unique(np.cumsum(np.bincount(RESOLUTIONS[usable][kept]))).tolist()
-            self.sizes = [size for size in self.sizes if size]
+            for size, rank in zip(sizes, np.searchsorted(kept, sizes).tolist(), strict=True):
+                if rank > max(self.sizes.values(), default=0):
+                    self.sizes[size] = rank
+
+    def name(self, shape: int) -> str:
+        """As a formula might write it. A spline's `df` counts the linear term."""
+        label = self.atom.label
+        if shape > 0:
+            return f"spline({label}, df={min(shape + 1, self._n_distinct - 1)})"
+        return label if shape == LINEAR else f"{label}**2"
 
     def standardised(self, shape: int = LINEAR) -> Array:
         """The variable, or what its first spline column adds to it, with mean 0 and variance 1."""
@@ -104,9 +116,12 @@ class Block:
 
     @property
     def name(self) -> str:
-        """As a formula might write it. A spline's `df` counts the linear term."""
-        forms = {LINEAR: "{}", SQUARE: "{}**2"}
-        return ":".join(
-            forms.get(shape, "spline({}, df={})").format(variable.atom.label, shape + 1)
-            for variable, shape in self.shapes
-        )
+        """As a formula might write it."""
+        return ":".join(variable.name(shape) for variable, shape in self.shapes)
+
+
+def _beyond_line(columns: Array, root: Array) -> tuple[Array, Array]:
+    """Orthonormalise functions of the bins, and give those after the first two, with positions."""
+    matrix = (columns * root).T
+    basis, _, kept = orthonormalise(matrix, 1e3 * np.linalg.norm(matrix, axis=0))
+    return basis[:, kept >= 2].T / root, kept[kept >= 2] - 2

@@ -15,43 +15,35 @@ Knots = tuple[float, float, float]
 
 # The quantiles that each resolution adds, each with its mirror image, so that signs cannot matter.
 _ADDED = [
-    [0.05, 0.5],
-    [0.25],
-    [0.01, 0.125, 0.375],
-    [0.0025, 0.025, 0.085, 0.1875, 0.3125, 0.4375],
+    [0.5, 0.05, 0.95],
+    [0.25, 0.75],
+    [0.01, 0.125, 0.375, 0.625, 0.875, 0.99],
+    [0.0025, 0.025, 0.085, 0.1875, 0.3125, 0.4375, 0.5625, 0.6875, 0.8125, 0.915, 0.975, 0.9975],
 ]
+MAX_SPLINE_COLUMNS = sum(map(len, _ADDED)) - 2
 _LARGEST_TIE = 0.05
 
 
-def _hierarchy() -> tuple[Array, Array]:
-    """The three quantiles of each column, and the resolution at which it enters."""
-    known: list[float] = []
-    triples, resolutions = [], []
-    for resolution, added in enumerate(_ADDED):
-        inner, known = known[1:-1], sorted({*known, *added, *(1 - share for share in added)})
-        for triple in zip(known, known[1:], known[2:], strict=False):
-            if triple[1] not in inner:
-                triples.append(triple)
-                resolutions.append(resolution)
-    return np.array(triples), np.array(resolutions)
+def knots_of(distinct: Array, shares: Array) -> list[list[Knots]]:
+    """The knots of the columns that each resolution adds, given sorted values and their shares.
 
-
-_QUANTILES, RESOLUTIONS = _hierarchy()
-
-
-def knots_of(distinct: Array, shares: Array) -> Array:
-    """The knots (columns, 3) for a variable with these sorted, distinct values and their shares.
-
-    They are interpolated quantiles. A value that many rows share counts for little, or most knots
-    would crowd round it. Below the median they descend, so that each column is zero on the side of
-    the bulk, and is not swamped by a long tail there.
+    A knot is the value nearest to a quantile. One that many rows share counts for little, or it
+    would take most of the knots. Below the median they descend, so that each column is zero on
+    the side of the bulk, and is not swamped by a long tail there.
     """
     shares = np.minimum(shares, _LARGEST_TIE)
     middles = np.cumsum(shares) - shares / 2
-    knots = np.interp(middles[0] + _QUANTILES * (middles[-1] - middles[0]), middles, distinct)
-    descending = _QUANTILES[:, 1] < 0.5
-    knots[descending] = knots[descending, ::-1]
-    return knots
+    quantiles = middles[0] + np.concatenate(_ADDED) * (middles[-1] - middles[0])
+    ranks = np.interp(quantiles, middles, np.arange(len(distinct)))
+    below, above = (distinct[np.rint(ranks + nudge).astype(int)] for nudge in (-1e-4, 1e-4))
+    values = ((below + above) / 2).tolist()  # to round a tie either way would depend on the sign
+    found: list[list[Knots]] = []
+    known: list[float] = []
+    for count in np.cumsum([len(added) for added in _ADDED]):
+        inner, known = known[1:-1], sorted(set(values[:count]))
+        triples = zip(known, known[1:], known[2:], strict=False)
+        found.append([t[::-1] if t[1] < values[0] else t for t in triples if t[1] not in inner])
+    return found
 
 
 def curve(values: Array, knots: Knots | Array) -> Array:
@@ -74,9 +66,9 @@ class CurveRecipe(Recipe):
         return curve(super().apply(evaluated), self.knots)
 
 
-def curve_atom(atom: Atom, knots: Array, name: str) -> Atom:
+def curve_atom(atom: Atom, knots: Knots, name: str) -> Atom:
     """One spline column of a numeric atom."""
-    base, (first, middle, last) = atom.recipe, knots.tolist()
+    base = atom.recipe
     assert base is not None
-    recipe = CurveRecipe(base.factor, base.column, base.scale, base.shift, (first, middle, last))
+    recipe = CurveRecipe(base.factor, base.column, base.scale, base.shift, knots)
     return Atom(name, curve(atom.values, knots), atom.variables, recipe)

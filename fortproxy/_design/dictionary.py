@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.special import chdtri
 
 from fortproxy._design.blocks import LINEAR, N_BINS, SQUARE, Block, Variable
-from fortproxy._design.curves import RESOLUTIONS
+from fortproxy._design.curves import MAX_SPLINE_COLUMNS
 from fortproxy._design.main_effects import main_effects
 from fortproxy._design.terms import Term
 from fortproxy._typing import Array, Selection
@@ -28,7 +28,7 @@ _CHUNK_ROWS = 8192
 @lru_cache(maxsize=64)
 def critical_values(level: float) -> Array:
     """Of the chi-square distribution, by degrees of freedom."""
-    return np.append(np.inf, chdtri(np.arange(1, len(RESOLUTIONS) + 1), level))
+    return np.append(np.inf, chdtri(np.arange(1, MAX_SPLINE_COLUMNS + 1), level))
 
 
 def merits(statistics: Array, df: Array | int, level: float, alone: float) -> Array:
@@ -64,7 +64,9 @@ class Dictionary:
         self.variables = sorted((v for v in variables if v.varies), key=lambda v: v.atom.label)
         self._curved = [variable for variable in self.variables if variable.sizes]
         self._shares, self._max_candidates = shares, max_candidates
-        self._shapes = [(v, LINEAR) for v in self.variables] + [(v, 1) for v in self._curved]
+        self._shapes = [(v, LINEAR) for v in self.variables] + [
+            (v, 1) for v in self._curved if 1 in v.sizes
+        ]
 
     def screen(
         self,
@@ -104,9 +106,11 @@ class Dictionary:
         level = LEVEL / sum(1 + len(variable.sizes) for variable in self._curved)
         present = [shape for block in chosen for shape in block.shapes]
         for variable, own in zip(self._curved, by_bin, strict=True):
-            start = max([0, *(shape for other, shape in present if other is variable)])
-            shapes = np.array([SQUARE, *(size for size in variable.sizes if size > start)])
-            df, own = np.maximum(shapes - start, 1), own[: variable.contrasts.shape[1]]
+            sizes = variable.sizes
+            start = max([0, *(sizes.get(shape, 0) for v, shape in present if v is variable)])
+            shapes = [SQUARE, *(size for size in sizes if sizes[size] > start)]
+            df = np.array([1, *(sizes[size] - start for size in shapes[1:])])
+            own = own[: variable.contrasts.shape[1]]
             groups = [variable.contrasts[:1], variable.contrasts[1 + start :]]
             for robust in (False, True):
                 square, splines = (self._nested(group, own, robust) for group in groups)
@@ -115,7 +119,7 @@ class Dictionary:
                     break
             # A finer spline waits until its further columns have shown some promise.
             finest = np.argmax((ratios - 1) * critical_values(level)[df])
-            for shape, ratio in zip(shapes[: finest + 1].tolist(), ratios, strict=False):
+            for shape, ratio in zip(shapes[: finest + 1], ratios, strict=False):
                 if ratio > 1:
                     yield ratio, Block(((variable, shape),), level)
 

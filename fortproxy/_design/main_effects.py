@@ -14,12 +14,17 @@ _FEWEST_ROWS, _SMALLEST_SHARE = 10, 0.005
 def main_effects(terms: Sequence[Term], rows: Selection) -> Iterator[Atom]:
     """Each numeric column, and an indicator of each level that is common on these rows.
 
-    Numeric columns that come as a set, such as a spline in the formula, are left out.
+    Numeric columns that come as a set, such as a spline in the formula, are left out. So is a
+    function of a variable that is there by itself, such as its square.
     """
-    for positions, recipes in _by_factor(terms):
+    groups = _by_factor(terms)
+    plain = {recipes[0].factor.variables for _, recipes in groups if recipes[0].factor.is_column}
+    for positions, recipes in groups:
         atoms, levels = [terms[k][0] for k in positions], recipes[0].factor.levels
         if levels is None:
-            yield from atoms if len(atoms) == 1 else ()
+            factor = recipes[0].factor
+            if len(atoms) == 1 and (factor.is_column or factor.variables not in plain):
+                yield atoms[0]
         elif (inverse := _inverse_coding(recipes)) is not None:
             constant, *slopes = inverse @ np.arange(len(levels))
             parts = (slope * atom.values for slope, atom in zip(slopes, atoms, strict=True))

@@ -8,6 +8,7 @@ import numpy as np
 from fortproxy._design.dictionary import Dictionary
 from fortproxy._design.terms import Term, distinct
 from fortproxy._equations.doubly_robust import Regressions
+from fortproxy._equations.glm import GLMRows
 from fortproxy._exceptions import EstimationError
 from fortproxy._linalg.clusters import Clusters
 from fortproxy._typing import Array
@@ -52,10 +53,19 @@ class AdjustmentChooser:
     def in_full(self) -> Choice:
         """Select, refit and repeat."""
         search = self._search(1.0)
+        residuals = _residuals(self._models, search)
         for _ in range(MAX_ROUNDS):
-            if not search.step(_residuals(with_terms(self._models, search.terms), search)):
+            if not search.step(residuals):
                 return self._choice(search, not search.full)
+            residuals = self._refit(search)
         return self._choice(search, False)
+
+    def _refit(self, search: Search) -> dict[str, Array]:
+        """New residuals. Blocks with which a regression no longer converges are given up."""
+        fitted = _solvable(self._models)
+        while _solvable(models := with_terms(self._models, search.terms)).keys() < fitted.keys():
+            search.give_up_last()
+        return _residuals(models, search)
 
     def _search(self, alone: float) -> Search:
         return Search(self._dictionary, self._models.sample, self._screened.clusters, alone=alone)
@@ -66,12 +76,20 @@ class AdjustmentChooser:
         )
 
 
-def _residuals(models: Regressions, search: Search) -> dict[str, Array]:
-    """The scores of each regression that can be fitted, and that leaves more than rounding."""
+def _solvable(models: Regressions) -> dict[str, GLMRows]:
+    """The regressions that can be fitted. An estimator may need only one of them."""
     found = {}
-    for name, attribute in ((OUTCOME, "regression"), (TREATMENT, "propensity")):
-        with suppress(EstimationError):
-            rows = getattr(models, attribute).rows
-            if np.std(rows.response - rows.mean) > _EXACT_FIT * np.std(rows.response):
-                found[name] = search.residualise(rows.error[None])[0]
+    with suppress(EstimationError):
+        found[OUTCOME] = models.regression.rows
+    with suppress(EstimationError):
+        found[TREATMENT] = models.propensity.rows
     return found
+
+
+def _residuals(models: Regressions, search: Search) -> dict[str, Array]:
+    """The scores of each regression that leaves more than rounding error."""
+    return {
+        name: search.residualise(rows.error[None])[0]
+        for name, rows in _solvable(models).items()
+        if np.std(rows.response - rows.mean) > _EXACT_FIT * np.std(rows.response)
+    }

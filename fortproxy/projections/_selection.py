@@ -37,7 +37,7 @@ class Search:
     sample
         The sample that it was given, with what was chosen among its controls.
     full
-        Whether a block that passed its test was left out for want of rows.
+        Whether a block that passed its test was left out, as for want of rows.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Search:
         self.dictionary, self.sample, self._clusters = dictionary, sample, clusters
         self._covariates_only, self._alone, self.full = covariates_only, alone, False
         self._chosen: dict[Block, tuple[str, float]] = {}
-        self._columns: dict[Column, None] = {}
+        self._columns: dict[Column, Block] = {}
         n_free = sample.n_free()
         spare = n_free + sample.n_controls - len(sample.triangle)
         self._room = min(_MAX_COLUMNS, spare // _ROWS_PER_COLUMN)
@@ -106,6 +106,11 @@ class Search:
                 return True
         return False
 
+    def give_up_last(self) -> None:
+        """End the search, without its last block. `sample` is then out of date."""
+        last, self.full = self._chosen.popitem()[0], True
+        self._columns = {each: block for each, block in self._columns.items() if block != last}
+
     def _is_new(self, column: Column) -> bool:
         return column not in self._columns and (len(column) > 1 or column[0][1] != LINEAR)
 
@@ -156,7 +161,7 @@ class Search:
                     continue
                 rest.remove(kept)
                 self._chosen[block] = names[reason], bearing
-                self._columns |= dict.fromkeys(columns[k] for k in kept)
+                self._columns |= {columns[k]: block for k in kept}
                 self._room -= len(kept)
                 added.append(new)
                 break

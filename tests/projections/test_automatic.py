@@ -36,7 +36,7 @@ def survey(n=2500, seed=0):
 @pytest.mark.parametrize("resolution", range(4))
 def test_each_resolution_spans_the_natural_splines_of_patsy(resolution):
     x = np.sort(np.random.default_rng(0).lognormal(size=800))
-    knots = curves.knots_of(x, np.full(800, 1 / 800))[resolution >= curves.RESOLUTIONS]
+    knots = np.concatenate(curves.knots_of(x, np.full(800, 1 / 800))[: resolution + 1])
     ours = np.column_stack([np.ones(800), x, *(curves.curve(x, each) for each in knots)])
     low, *inner, high = np.unique(knots)
     theirs = np.asarray(patsy.cr(x, knots=inner, lower_bound=low, upper_bound=high))
@@ -128,6 +128,19 @@ def test_order_units_signs_and_coding_change_nothing(n):
     second = second.fit(groups="cluster")
     np.testing.assert_allclose(second.params, -3 * first.params, rtol=1e-7)
     np.testing.assert_allclose(second.bse, 3 * first.bse, rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_sign_of_a_discrete_variable_changes_nothing(seed):
+    rng, data = np.random.default_rng(seed), bent(seed=seed)
+    data["k"] = rng.negative_binomial(1 + seed, 0.6 - 0.08 * seed, 3000).astype(float)
+    data["y"] += np.sin(2 * data.k)
+    first, second = (
+        fortified(data.assign(k=sign * data.k), covariates="x + k", projection=AUTO).fit("fPOR")
+        for sign in (1, -1)
+    )
+    assert any("spline(k" in name for name in terms_of(first))
+    assert_same(first, second)
 
 
 def test_rows_of_weight_zero_have_no_say():
