@@ -189,7 +189,7 @@ def _further_instruments(
     groups: list[list[Term]] = [
         by_arm,
         crossed(treatments, design.covariates),
-        [term + term for term in candidates if len(term) == 1],
+        [term + term for term in candidates + treatments if _is_numeric(term)],
         crossed(candidates, design.covariates),
     ]
     further: list[Term] = []
@@ -200,6 +200,12 @@ def _further_instruments(
         ):
             further = more
     return further
+
+
+def _is_numeric(term: Term) -> bool:
+    """Whether a term is one variable with over two values, so that its square is new."""
+    values = term[0].values
+    return len(term) == 1 and bool(((values > values.min()) & (values < values.max())).any())
 
 
 def _offset(dataset: Dataset) -> Array | None:

@@ -5,12 +5,17 @@ dM_i = dN_i - (dLambda_0 + params'x_i dt) while i is at risk, the equations are
 E[integral of (x - xbar) dM] = 0. They are linear in the parameters.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from fortproxy._equations.regressions import weighted_gram
 from fortproxy._exceptions import EstimationError
 from fortproxy._linalg.sample import RowFunction, Sample
 from fortproxy._typing import Array
+
+TableOn = Callable[[Array], Array]
+"""The sample's table on the rows at some positions."""
+_CHUNK_ROWS = 16384
 
 
 class RiskSets:
@@ -55,19 +60,11 @@ class RiskSets:
 class AdditiveHazards:
     """A `Regression`. The baseline absorbs the first function, a constant, whose slope stays 0."""
 
-    def __init__(self, sample: Sample, functions: Array, risk: RiskSets, basis: Array) -> None:
+    def __init__(
+        self, sample: Sample, functions: Array, risk: RiskSets, basis: Array, table_on: TableOn
+    ) -> None:
         self._sample, self._functions, self.risk = sample, functions, risk
-        # Each function's values make way for its means, so that no second table is held.
-        values, n_knots = sample.combine(functions), len(risk.knots) - 1
-        at_events = values @ (risk.shares * risk.status)
-        events, exposure = risk.jumps * risk.at_risk, np.sqrt(risk.at_risk * risk.widths)
-        for position, row in enumerate(values):
-            means = risk.means(row)
-            at_events[position] -= means @ events
-            row[:n_knots] = (means * exposure)[1:]
-        self.information = weighted_gram(sample, functions, risk.time)
-        self.information -= values[:, :n_knots] @ values[:, :n_knots].T
-        del values, row
+        self.information, at_events = _integrals(functions, risk, table_on)
         self.information[0], self.information[:, 0], at_events[0] = 0.0, 0.0, 0.0
         self.information[0, 0] = risk.shares @ risk.time
         square = basis.T @ self.information @ basis
@@ -87,3 +84,23 @@ class AdditiveHazards:
         for row in values:
             row[:] = row * residual - risk.against_residuals(risk.means(row), self.index, baseline)
         return lambda rows: values[:, rows.where]
+
+
+def _integrals(functions: Array, risk: RiskSets, table_on: TableOn) -> tuple[Array, Array]:
+    """The means of the integrals of (x - xbar)(x - xbar)' dt and of (x - xbar) dN.
+
+    Rows join the risk set from the longest time down, so only running totals need be held.
+    """
+    order, size = np.argsort(-risk.exits, kind="stable"), functions.shape[1]
+    completes_its_knot = np.diff(risk.exits[order], append=-1) != 0
+    square, at_events, total = np.zeros((size, size)), np.zeros(size), np.zeros((size, 1))
+    for start in range(0, len(order), _CHUNK_ROWS):
+        rows, last = (each[start : start + _CHUNK_ROWS] for each in (order, completes_its_knot))
+        values, shares = functions.T @ table_on(rows), risk.shares[rows]
+        totals = total + np.cumsum(values * shares, axis=1)
+        knots, total, totals = risk.exits[rows[last]], totals[:, -1:], totals[:, last]
+        at_events += values @ (shares * risk.status[rows]) - totals @ risk.jumps[knots]
+        values *= np.sqrt(shares * risk.time[rows])
+        totals *= np.sqrt(risk.widths[knots] / risk.at_risk[knots])
+        square += values @ values.T - totals @ totals.T
+    return square, at_events

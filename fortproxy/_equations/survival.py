@@ -1,9 +1,12 @@
 """Survival curves under each arm, from a two-stage additive-hazards fit.
 
-With its treatment set to an arm, row i has the cumulative hazard Lambda_0(t) + index_i t. That may
-fall, which no true one does, so it is replaced by its running maximum, attained at a time s_i. The
-curve is the mean of exp(-Lambda_0(s_i) - index_i s_i). At a maximum, s_i may be held fixed when
-differentiating, which gives exact influence values.
+Setting row i's treatment to an arm adds a constant shift_i to its hazard, so the arm's curve is
+the mean of exp(-shift_i t) P(alive at t | row i). That probability is seen to be 0 or 1 unless the
+row was censored at some c < t. It is then exp(-H_i), with the fitted cumulative hazard
+
+    H_i = max(0, Lambda_0(t) - Lambda_0(c) + index_i (t - c)).
+
+So the curves lean on the additive form of the other terms only as far as censoring makes them.
 """
 
 import itertools
@@ -19,28 +22,32 @@ from fortproxy._typing import Array
 
 _CELLS = 100
 _BATCH_VALUES = 4_000_000
+_LARGEST_EXPONENT = 200.0
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Target:
-    """A weighted sum of one arm's survival at some times, and what its derivatives need.
+    """One arm's survival at a time, or a weighted sum of those, and what its derivatives need.
 
-    `survival` holds each row's sum, `moment` that of survival times s_i, and `mass` the weighted
-    survival of the rows whose s_i is each knot.
+    `survival` is each row's part. `by_index` and `by_shift` are minus its derivatives in the row's
+    index and shift. `by_baseline` is minus the target's derivative in Lambda_0 at each knot.
     """
 
     survival: Array
-    moment: Array
-    mass: Array
+    by_index: Array
+    by_shift: Array
+    by_baseline: Array
 
-    def add(self, other: "_Target", weight: float) -> None:
-        self.survival = self.survival + weight * other.survival
-        self.moment = self.moment + weight * other.moment
-        self.mass = self.mass + weight * other.mass
+    def plus(self, other: "_Target", weight: float) -> "_Target":
+        return _Target(*(v + weight * getattr(other, name) for name, v in vars(self).items()))
 
 
 class ArmSurvival:
-    """Both arms' survival at increasing `times`, and their restricted means up to `horizon`."""
+    """Both arms' survival at increasing `times`, and their restricted means up to `horizon`.
+
+    A curve that would rise stays where it was. Once `estimates` has run, `largest_rise` is the
+    most that this rule held a curve down, and `largest_floor` the same for the floor under H.
+    """
 
     def __init__(self, system: TwoStageSystem, times: Array, horizon: float) -> None:
         fit = system.second_stage.regression
@@ -56,8 +63,7 @@ class ArmSurvival:
             np.array([values_of(t, everyone, arm) - values_of(t, everyone) for t in terms])
             for arm in (0, 1)
         ]
-        self.largest_adjustment = 0.0
-        """How far the running maximum lowered a curve, at most. Known once `estimates` has run."""
+        self.largest_rise = self.largest_floor = 0.0
 
     def estimates(self) -> Iterator[tuple[Array, Array]]:
         """The two arms' values and influence values, at each time and last for the means."""
@@ -67,34 +73,46 @@ class ArmSurvival:
             yield from zip(values.reshape(-1, 2), np.split(influence, len(batch)), strict=True)
 
     def _targets(self) -> Iterator[tuple[_Target, ...]]:
-        areas = tuple(_Target(*np.zeros((3, 1))) for _ in range(2))
-        wanted = set(self._times)
-        for time, *pair in zip(self._visits, self._walk(0), self._walk(1), strict=True):
-            if time in self._cells:
-                for area, target in zip(areas, pair, strict=True):
-                    area.add(target, self._cells[time])
+        system, risk = self._system, self._risk
+        shifts = [system.coefficients[system.effects] @ change for change in self._changes]
+        zero, no_knots = np.zeros(len(self._index)), np.zeros(len(risk.knots))
+        areas = [_Target(zero, zero, zero, no_knots)] * 2
+        held, levels = [_Target(zero + 1, zero, zero, no_knots)] * 2, [1.0, 1.0]
+        wanted, cumulative = set(self._times), self._baseline.cumsum()
+        censored = np.flatnonzero(risk.status == 0)
+        for time, knot in zip(self._visits, np.searchsorted(risk.knots, self._visits), strict=True):
+            alive, modelled = self._alive(knot, censored, cumulative)
+            for arm, shift in enumerate(shifts):
+                survival = alive * np.exp(np.minimum(-shift * time, _LARGEST_EXPONENT))
+                level = risk.shares @ survival
+                self.largest_rise = max(self.largest_rise, level - levels[arm])
+                if level <= levels[arm]:
+                    held[arm], levels[arm] = self._target(survival, modelled, knot), level
+                if time in self._cells:
+                    areas[arm] = areas[arm].plus(held[arm], self._cells[time])
             if time in wanted:
-                yield tuple(pair)
-        yield areas
+                yield tuple(held)
+        yield tuple(areas)
 
-    def _walk(self, arm: int) -> Iterator[_Target]:
-        """One arm's survival at each time visited, carrying each row's maximum forward."""
-        system, knots, shares = self._system, self._risk.knots, self._risk.shares
-        index = self._index + system.coefficients[system.effects] @ self._changes[arm]
-        cumulative, start = self._baseline.cumsum(), 0
-        highest, where = np.zeros(len(index)), np.zeros(len(index), dtype=int)
-        for stop in np.searchsorted(knots, self._visits):
-            corners = start + _upper_hull(knots[start : stop + 1], cumulative[start : stop + 1])
-            falls = -np.diff(cumulative[corners]) / np.diff(knots[corners])
-            best = corners[np.searchsorted(falls, index)]
-            hazard = cumulative[best] + index * knots[best]
-            np.copyto(where, best, where=hazard >= highest)
-            np.maximum(highest, hazard, out=highest)
-            survival, start = np.exp(-highest), stop
-            unadjusted = np.exp(np.minimum(-cumulative[stop] - index * knots[stop], 50))
-            self.largest_adjustment = max(self.largest_adjustment, shares @ (unadjusted - survival))
-            mass = np.bincount(where, shares * survival, len(knots))
-            yield _Target(survival, survival * knots[where], mass)
+    def _alive(self, knot: int, censored: Array, cumulative: Array) -> tuple[Array, Array]:
+        """Each row's probability of being alive at a knot, and the rows where H gives it."""
+        risk, time = self._risk, self._risk.knots[knot]
+        rows = censored[risk.exits[censored] <= knot]
+        hazard = cumulative[knot] - cumulative[risk.exits[rows]]
+        hazard += self._index[rows] * (time - risk.time[rows])
+        alive = (risk.exits > knot).astype(float)
+        alive[rows] = np.exp(-np.maximum(hazard, 0))
+        excess = np.expm1(np.clip(-hazard, 0, _LARGEST_EXPONENT))
+        self.largest_floor = max(self.largest_floor, risk.shares[rows] @ excess)
+        return alive, rows[hazard > 0]
+
+    def _target(self, survival: Array, modelled: Array, knot: int) -> _Target:
+        risk, time = self._risk, self._risk.knots[knot]
+        by_index, parts = np.zeros(len(survival)), risk.shares[modelled] * survival[modelled]
+        by_index[modelled] = survival[modelled] * (time - risk.time[modelled])
+        by_baseline = -1.0 * np.bincount(risk.exits[modelled], parts, len(risk.knots))
+        by_baseline[knot] += parts.sum()
+        return _Target(survival, by_index, survival * time, by_baseline)
 
     def _differentiate(self, targets: list[_Target]) -> tuple[Array, Array]:
         """A row moves a target by its own survival, by the baseline, and through both stages."""
@@ -103,12 +121,12 @@ class ArmSurvival:
         direct, by_index = np.empty((2, len(targets), len(self._index)))
         by_effect = np.empty((len(system.effects), len(targets)))
         for k, target in enumerate(targets):
-            # The target falls by this much with each step of the baseline's numerator.
-            weight = target.mass[::-1].cumsum()[::-1] / risk.at_risk
+            # A step of the baseline is the risk set's mean of dN - index dt, and lasts ever after.
+            weight = target.by_baseline[::-1].cumsum()[::-1] / risk.at_risk
             direct[k] = target.survival - values[k]
             direct[k] -= risk.against_residuals(weight, self._index, self._baseline)
-            by_index[k] = risk.up_to_exit(weight * risk.widths) - target.moment
-            by_effect[:, k] = -self._changes[k % 2] @ (risk.shares * target.moment)
+            by_index[k] = risk.up_to_exit(weight * risk.widths) - target.by_index
+            by_effect[:, k] = -self._changes[k % 2] @ (risk.shares * target.by_shift)
         gradients = system.gradients(
             padded(by_effect, len(system.coefficients), system.n_controls),
             system.functions.T @ system.sample.mean_products(by_index),
@@ -118,21 +136,7 @@ class ArmSurvival:
 
 def _cell_edges(risk: RiskSets, horizon: float) -> Array:
     """Cells for the midpoint rule, with an edge wherever a curve takes a large step."""
-    inside = (risk.knots < horizon) & (risk.jumps > 0)
-    steps = risk.knots[inside]
-    if len(steps) > _CELLS:
-        fallen = 1 - np.cumprod(1 - risk.jumps[inside])
-        steps = steps[np.searchsorted(fallen, np.linspace(0, fallen[-1], _CELLS // 2))]
+    steps = np.sort(risk.time[(risk.status == 1) & (risk.time < horizon)])
+    if len(np.unique(steps)) > _CELLS:
+        steps = steps[np.linspace(0, len(steps) - 1, _CELLS // 2).astype(int)]
     return np.union1d(steps, np.linspace(0, horizon, _CELLS // 2 + 1))
-
-
-def _upper_hull(x: Array, y: Array) -> Array:
-    """The positions of the corners of the least concave function above points sorted by x."""
-    corners = np.arange(len(x))
-    while len(corners) > 2:
-        slopes = np.diff(y[corners]) / np.diff(x[corners])
-        stays = np.concatenate([[True], slopes[1:] < slopes[:-1], [True]])
-        if stays.all():
-            break
-        corners = corners[stays]
-    return corners

@@ -46,6 +46,11 @@ class TwoStageTable:
         weights = design.weights if counts is None else (design.weights * counts)[self.rows]
         self.sample = Sample(self.columns, weights, len(design.controls))
 
+    def on_rows(self, positions: Array) -> Array:
+        """All columns on some of the rows, in the order given."""
+        rows = positions if isinstance(self.rows, slice) else self.rows[positions]
+        return TermTable(self.columns.terms, self.design.n_rows, rows).chunk()
+
     def span(self, terms: list[Term], n_controls: int = 0) -> Span:
         """The span of some terms, residualised on the first `n_controls` directions."""
         return Span(self.sample, self.columns.positions(terms), n_controls)
@@ -122,7 +127,7 @@ class TwoStageSystem:
         regression: Regression
         if design.status is not None:
             risk = RiskSets(outcome, design.status[rows], self.sample.shares)
-            regression = AdditiveHazards(self.sample, functions, risk, basis)
+            regression = AdditiveHazards(self.sample, functions, risk, basis, self.table.on_rows)
         else:
             offset = None if design.offset is None else design.offset[rows]
             regression = GLMRegression(

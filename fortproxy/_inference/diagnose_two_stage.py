@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from fortproxy._design.families import LOGISTIC
-from fortproxy._design.terms import Atom, distinct, label_of, values_of
+from fortproxy._design.terms import Atom, Term, distinct, label_of, values_of
 from fortproxy._equations.regressions import GLMRegression
 from fortproxy._equations.two_stage import TwoStageSystem, TwoStageTable
 from fortproxy._exceptions import EstimationError
@@ -135,7 +135,7 @@ def _nonlinearity(
         estimates, other = twin.coefficients[twin.effects], twin.influence(twin.effects)
     except (EstimationError, np.linalg.LinAlgError):
         return None, []
-    added = [label_of(term) for term in distinct(system.terms, twin.terms)[len(system.terms) :]]
+    added = [_as_formula(term) for term in distinct(system.terms, twin.terms)[len(system.terms) :]]
     own, errors, noise = (
         np.sqrt(sandwich(values, clusters).diagonal())
         for values in (influence, other, other - influence)
@@ -151,10 +151,16 @@ def _nonlinearity(
         f"The coefficient of {label_of(design.treatments[worst])} moves from "
         f"{estimates[worst] - gaps[worst]:.4g} to {estimates[worst]:.4g} (SE {errors[worst]:.2g}) "
         f"with {len(added)} squares and products, such as {', '.join(added[:3])}; see "
-        "diagnostics.nonlinearity.terms. Add those of the covariates to covariates, those of one "
-        "candidate to treatment_proxies, and the others to instruments."
+        "diagnostics.nonlinearity.terms. Add those of the covariates to covariates, and those of "
+        "one candidate to treatment_proxies. Any others go in instruments, with the rest of the "
+        "first stage."
     )
     return refit, [problems.finding("nonlinear", message)]
+
+
+def _as_formula(term: Term) -> str:
+    """A term as a user would write it. In a formula, x:x is just x."""
+    return f"I({term[0].label}**2)" if term == term[:1] * 2 else label_of(term)
 
 
 def _separation(system: TwoStageSystem) -> list[Finding]:

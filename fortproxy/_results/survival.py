@@ -8,6 +8,7 @@ import pandas as pd
 
 from fortproxy._equations.survival import ArmSurvival
 from fortproxy._equations.two_stage import TwoStageSystem
+from fortproxy._exceptions import warn
 from fortproxy._inference.findings import Finding
 from fortproxy._inference.wald import sandwich
 from fortproxy._linalg.clusters import Clusters
@@ -83,8 +84,8 @@ class SurvivalCurves:
         times = self.treated.index
         notes = [
             f"In parentheses are pointwise {level(self.alpha)} intervals, cut at the values that "
-            f"are possible. The mean is of the time alive up to {self.horizon:.4g}. Each row's "
-            "fitted survival is kept from rising.",
+            f"are possible. The mean is of the time alive up to {self.horizon:.4g}. A curve that "
+            "would rise is held level.",
             *self._notes,
         ]
         if len(times) > _MOST_SHOWN:
@@ -156,12 +157,16 @@ def estimate_curves(
     table[..., [0, 2, 3]] = table[..., [0, 2, 3]].clip([[0], [0], [-1]], 1)
     frames = [pd.DataFrame(table[:, k], pd.Index(times, name="time"), _COLUMNS) for k in range(3)]
     notes: list[str | Finding] = list(findings)
-    if curves.largest_adjustment > _MATERIAL:
-        notes.append(
-            "Many fitted hazards are negative: without the rule that survival cannot rise, a curve "
-            f"would be higher by up to {min(curves.largest_adjustment, 1):.2f} or more. Hazards "
-            "are then not additive over this span, so prefer a fit to shorter follow-up."
-        )
+    doubts = []
+    if curves.largest_rise > _MATERIAL:
+        doubts.append("the hazard difference exceeds one arm's hazard, so its curve is held level")
+    if curves.largest_floor > _MATERIAL:
+        doubts.append("many censored rows have a negative fitted hazard, which counts as zero")
+    if doubts:
+        note = f"At some of these times {', and '.join(doubts)}. The intervals may then mislead."
+        mend = " Hazards may not be additive over so long a span: try earlier times."
+        notes.append(Finding("curves", note + mend, note))
+        warn(note + mend)
     return SurvivalCurves(frames, found[-1], horizon, alpha, about, notes)
 
 
@@ -182,7 +187,9 @@ def _read_times(times: Any, horizon: Any, observed: Array) -> tuple[Array, float
     if horizon is not None:
         horizon = float(checked(horizon, "horizon")[-1])
     if times is None:
-        times = np.linspace(0, horizon or np.quantile(observed[observed > 0], 0.95), _N_TIMES)
+        last = horizon or np.quantile(observed[observed > 0], 0.95)
+        times = np.union1d(observed[observed < last], [0, last])
+        times = times if len(times) <= _N_TIMES else np.linspace(0, last, _N_TIMES)
     times = checked(times, "times")
     horizon = float(times[-1]) if horizon is None else horizon
     if not horizon:

@@ -6,9 +6,10 @@ from fortproxy._design.terms import name_of
 from fortproxy._design.two_stage import TwoStageDesign
 from fortproxy._equations.two_stage import TwoStageSystem, TwoStageTable
 from fortproxy._exceptions import check_alpha
-from fortproxy._inference.inversion import Intervals, unite
+from fortproxy._inference.inversion import intersect, unite
 from fortproxy._inference.two_stage_sets import ReducedForm
 from fortproxy._results.base import ModelResults, Unavailable
+from fortproxy._results.effects import quantity
 from fortproxy._results.sets import ConfidenceSet
 from fortproxy._results.survival import SurvivalCurves, estimate_curves
 
@@ -59,7 +60,9 @@ class TwoStageResults(ModelResults):
         if term is None or term == effects[0]:
             return super().conf_set(alpha)
         check_alpha(alpha)
-        return self._set_for(term, alpha)
+        found = self._labelled(self._set_for(term, alpha))
+        found._what = quantity(self._record, term)
+        return found
 
     def _effect_names(self) -> list[str]:
         return [parameter.name for parameter in self._record.parameters if parameter.effect]
@@ -102,7 +105,7 @@ class TwoStageResults(ModelResults):
             f"The data reject {pieces.count([])} of the {len(pieces)} subsets of candidates that "
             "could be the valid ones."
         )
-        intervals = _intersect(unite(pieces), form.anderson_rubin(effect, alpha / 2))
+        intervals = intersect([unite(pieces), form.anderson_rubin(effect, alpha / 2)])
         return ConfidenceSet(intervals, alpha, "union and Anderson-Rubin", notes)
 
 
@@ -120,14 +123,15 @@ class HazardsResults(TwoStageResults):
         """The share that would survive to each time if all were treated, and if none were.
 
         The intervals are pointwise. They come from the influence values of both stages, with the
-        fit's weights and clusters, even if the fit used the bootstrap. Each row's fitted survival
-        is kept from rising, so the curves never rise and stay between 0 and 1.
+        fit's weights and clusters, even if the fit used the bootstrap. A curve that would rise is
+        held level, so both stay between 0 and 1; a warning says if that mattered.
 
         Parameters
         ----------
         times : float or list of float, optional
-            From 0 to the longest follow-up, in the units of the formula. By default 51 evenly
-            spaced times, up to the horizon or to when 95% of the rows have left.
+            From 0 to the longest follow-up, in the units of the formula. By default the
+            observed times, or 51 evenly spaced ones if those are more, up to the horizon or to
+            when 95% of the rows have left.
         alpha : float
             One minus the confidence level.
         horizon : float, optional
@@ -147,8 +151,3 @@ class HazardsResults(TwoStageResults):
         system, clusters = self._system("survival_curves"), self._rows("survival_curves").clusters
         findings = self.diagnostics._findings
         return estimate_curves(system, clusters, about, times, horizon, alpha, findings)
-
-
-def _intersect(first: Intervals, second: Intervals) -> Intervals:
-    pairs = ((max(a, c), min(b, d)) for a, b in first for c, d in second)
-    return [(low, high) for low, high in pairs if low <= high]

@@ -5,8 +5,7 @@ import pandas as pd
 from scipy.special import expit
 from statsmodels.genmod import families
 
-from fortproxy._models.glm import ProximalGLM
-from fortproxy._models.hazards import ProximalHazards
+import fortproxy as fp
 from tests.helpers import ROLES
 
 POISSON, LOGISTIC = families.Poisson(), families.Binomial()
@@ -48,11 +47,11 @@ def draw(n=400, seed=0):
 
 
 def glm(data, formula="visits ~ a", **options):
-    return ProximalGLM.from_formula(formula, data, **{**ROLES, "family": POISSON, **options})
+    return fp.ProximalGLM.from_formula(formula, data, **{**ROLES, "family": POISSON, **options})
 
 
 def hazards(data, formula="time ~ a", **options):
-    return ProximalHazards.from_formula(formula, data, **{**ROLES, "status": "event", **options})
+    return fp.ProximalHazards.from_formula(formula, data, **{**ROLES, "status": "event", **options})
 
 
 def logistic(data, formula="ill ~ a", **options):

@@ -111,7 +111,8 @@ def test_alpha_is_estimated_unless_given():
     assert_same(*(glm(data, "ill ~ a", family=f).fit() for f in (NEGATIVE_BINOMIAL, POISSON)))
 
 
-def test_hazards_equal_the_integrals_taken_time_by_time():
+def test_hazards_equal_the_integrals_taken_time_by_time(monkeypatch):
+    monkeypatch.setattr("fortproxy._equations.hazards._CHUNK_ROWS", 7)  # chunks split tied times
     data = draw()
     data.loc[:3, "time"] = 0.0
     first = smf.wls("w ~ a + x + z1 + z2", data, weights=data.weight).fit()
