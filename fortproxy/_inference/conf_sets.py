@@ -16,6 +16,7 @@ from fortproxy._inference.inversion import Intervals, Problem, intersect, invert
 from fortproxy._linalg.clusters import Clusters
 
 MAX_SUBSETS = 1000
+_FIRST_SUBSETS = 8
 _ROBUST, _UNION = "Anderson-Rubin", "union"
 
 
@@ -71,37 +72,67 @@ class Sets:
 
         Whether a part can be computed depends on counts alone, so choosing by it costs no level.
         """
-        parts, failures = {_ROBUST: {(): self._fortified()}}, {}
+        fortified, subsets, failures = self._fortified(), {}, {}
         if self.design.max_invalid:  # else the one subset says no more than the first part
             try:
-                parts[_UNION] = self._subsets(MAX_SUBSETS)  # type: ignore[assignment]
+                subsets = self._subsets(MAX_SUBSETS)
             except ValueError as error:
                 failures[_UNION] = str(error)
-        moments = self._moments([h for part in parts.values() for h in part.values()])
-        problems = {}
-        for name, part in parts.items():
-            try:
-                problems[name] = {names: moments.problem(h) for names, h in part.items()}
-            except ValueError as error:
-                failures[name] = str(error)
+        moments, tables = self._moments([fortified, *subsets.values()]), {}
+        try:
+            robust = {(): moments.problem(fortified)}
+        except ValueError as error:
+            robust, failures[_ROBUST] = {}, str(error)
+        level = alpha / 2 if robust and subsets else alpha
+        if robust:
+            tables[_ROBUST] = _tabulate(robust, level)
+        try:
+            if subsets:
+                enough = tables[_ROBUST].intervals.iloc[0] if robust else [(-np.inf, np.inf)]
+                tables[_UNION] = self._unite_until(moments, subsets, level, enough)
+        except ValueError as error:
+            failures[_UNION], level = str(error), alpha
+            tables = {_ROBUST: _tabulate(robust, level)} if robust else {}
         reasons = [f"The {name} set cannot be computed. {why}" for name, why in failures.items()]
-        if not problems:
+        if not tables:
             raise ValueError(" ".join(["This fit has no confidence set.", *reasons]))
-        level = alpha / len(problems)
-        tables = {name: _tabulate(part, level) for name, part in problems.items()}
         intervals = intersect([unite(list(table.intervals)) for table in tables.values()])
-        notes = [*reasons, *_near_rejection(intervals, list(tables.values()), alpha, level)]
+        whole = [
+            table for name, table in tables.items() if name == _ROBUST or len(table) == len(subsets)
+        ]
+        notes = [*reasons, *_near_rejection(intervals, whole, alpha, level)]
         if not intervals and not any(table.rejected.all() for table in tables.values()):
             notes.append("Its two parts are not empty, but have no value in common.")
         if self.enriched:
             notes.append("It adjusts for curves or products of variables that the estimate omits.")
         return Combined(intervals, " and ".join(tables), notes, *self._best(tables.get(_UNION)))
 
+    def _unite_until(
+        self,
+        moments: Moments,
+        subsets: dict[tuple[str, ...], Hypothesis],
+        level: float,
+        enough: Intervals,
+    ) -> pd.DataFrame:
+        """The subsets' table. Unless the best is wanted, it ends once they cover `enough`."""
+        names, tables = list(subsets), list[pd.DataFrame]()
+        while left := len(names) - sum(map(len, tables)):
+            count = left if self._has_majority else max(_FIRST_SUBSETS, len(names) - left)
+            built = {each: moments.problem(subsets[each]) for each in names[-left:][:count]}
+            tables.append(_tabulate(built, level, only_union=True))
+            union = unite([intervals for table in tables for intervals in table.intervals])
+            if intersect([enough, union]) == enough:
+                break
+        return pd.concat(tables)
+
+    @property
+    def _has_majority(self) -> bool:
+        """Only a majority that over-identifies h can show by its fit that it is the valid one."""
+        return self.design.gamma > max(len(self.design.candidates) / 2, len(self.design.proxies))
+
     def _best(self, subsets: pd.DataFrame | None) -> tuple[float | None, tuple[str, ...]]:
-        """The best-fitting subset. Only a majority that over-identifies h can show itself valid."""
-        design = self.design
-        majority = design.gamma > max(len(design.candidates) / 2, len(design.proxies))
-        if subsets is None or not majority or subsets.rejected.all():
+        """The best-fitting subset's estimate and candidates."""
+        if subsets is None or not self._has_majority or subsets.rejected.all():
             return None, ()
         allowed = subsets[~subsets.rejected]
         best = allowed.sort_values(["j_pvalue", "j_statistic"], ascending=[False, True]).iloc[0]
@@ -150,7 +181,7 @@ class Sets:
         return hypotheses
 
 
-def _tabulate(built: dict, alpha: float) -> pd.DataFrame:
+def _tabulate(built: dict, alpha: float, only_union: bool = False) -> pd.DataFrame:
     """One row for each hypothesis, from its problem and its strength."""
     problems: list[Problem] = [problem for problem, _ in built.values()]
     rows = [
@@ -167,7 +198,7 @@ def _tabulate(built: dict, alpha: float) -> pd.DataFrame:
             "candidates": subset,
         }
         for (subset, (problem, strength)), solution in zip(
-            built.items(), invert(problems, alpha), strict=True
+            built.items(), invert(problems, alpha, only_union), strict=True
         )
     ]
     return pd.DataFrame(rows, pd.Index([", ".join(subset) for subset in built], name="valid"))

@@ -8,9 +8,12 @@ and has tau times theta's last entry subtracted. The statistic is
 
 and a set holds every tau where it is at most a critical value. The minimum is found by repeated
 generalised eigenvectors; under homoskedasticity the first of them, LIML, is already exact.
+Otherwise S can have several local minima, and missing one would make a set too small. So a fixed
+scatter of directions is tried too, and the search descends again from the best of those.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtri
@@ -22,6 +25,9 @@ _OFFSETS = np.array([2.0, 4, 8, 16, 64, 256, 2048])
 _INFINITY = 1e5
 """A set that reaches this many standard errors of least squares counts as unbounded."""
 _MAX_STEPS = 100
+_N_PROBES, _N_FAR = 120, 8
+_HOPEFUL = 2.0
+"""A probe is followed if its statistic is within this multiple of the critical value."""
 
 
 @dataclass
@@ -52,15 +58,18 @@ class Solution:
     statistic: float
 
 
-def invert(problems: list[Problem], alpha: float) -> list[Solution]:
-    """Solve problems in batches of one shape."""
+def invert(problems: list[Problem], alpha: float, only_union: bool = False) -> list[Solution]:
+    """Solve problems in batches of one shape.
+
+    With `only_union`, an end that lies inside another problem's set is not refined.
+    """
     solutions: dict[int, Solution] = {}
     for shape in {problem.means.shape for problem in problems}:
         alike = [k for k, problem in enumerate(problems) if problem.means.shape == shape]
-        size = max(1, 2**17 // int(np.prod(shape)) ** 2)
+        size = max(1, 2**18 // int(np.prod(shape)) ** 2)
         for start in range(0, len(alike), size):
             batch = alike[start : start + size]
-            found = _Batch([problems[k] for k in batch], alpha).solve()
+            found = _Batch([problems[k] for k in batch], alpha).solve(only_union)
             solutions.update(zip(batch, found, strict=True))
     return [solutions[k] for k in range(len(problems))]
 
@@ -71,10 +80,40 @@ class _Batch:
         self.means = np.array([problem.means for problem in problems])
         self.tensor = np.array([problem.covariances for problem in problems])
         self.critical = float(chdtri(problems[0].df + 1, alpha))
+        self._owner = np.arange(len(problems))
+        moments = self.means[:, :-1]
+        start = np.linalg.eigh(moments.swapaxes(1, 2) @ moments)[1][:, :, 0]
+        self._probes = self._scatter(start)
+        fits = self._at(np.repeat(self._owner, _N_PROBES), np.concatenate(self._probes))
+        self._probed = [each.reshape(-1, _N_PROBES) for each in fits]
+        # Hansen's J, the minimum over tau too, and its theta.
+        tensor = self.tensor[..., :-1, :-1]
+        self._lowest, self._best = _minimise(moments, tensor, self._owner, start)
+        starts = self._probes[self._owner, self._probed[0].argmin(axis=1)]
+        _improve(moments, tensor, self._owner, self._lowest, self._best, None, self._owner, starts)
+        self._limit, self._far = self._at_infinity()
 
-    def solve(self) -> list[Solution]:
+    def _at_infinity(self) -> tuple[Array, Array]:
+        """The limit of S at large tau, where the outcome drops out of theta, and that theta.
+
+        Its last entry is tau times what it must be at a large tau for the effect's moment to hold.
+        """
+        n_problems, _, size = self.means.shape
+        if size == 1:
+            return np.full(n_problems, np.inf), np.ones((n_problems, 1))
+        moments, tensor = self.means[:, :-1, :-1], self.tensor[:, :-1, :-1, :-1, :-1]
+        starts = self._probes[:, :: _N_PROBES // _N_FAR, :-1] + 1e-9
+        starts = np.concatenate(starts / np.linalg.norm(starts, axis=2, keepdims=True))
+        owner = np.repeat(self._owner, _N_FAR)
+        values, thetas = _minimise(moments[owner], tensor, owner, starts, self.critical)
+        best = values.reshape(-1, _N_FAR).argmin(axis=1) + _N_FAR * self._owner
+        tiny = np.column_stack([thetas[best], np.full(n_problems, 1e-30)])
+        return values[best], np.column_stack([thetas[best], self._at(self._owner, tiny)[1] * 1e-30])
+
+    def solve(self, only_union: bool) -> list[Solution]:
         n_problems = len(self.problems)
-        statistic, best, centre, spread = self._estimate()
+        statistic, best = self._lowest, self._best
+        _, centre, spread = self._at(self._owner, best)
         offsets = np.concatenate([-_OFFSETS, [0.0], _OFFSETS])
         grid = np.hstack(
             [
@@ -90,7 +129,14 @@ class _Batch:
         left = crossing * grid.shape[1] + cell
         within = np.where(inside[crossing, cell], left, left + 1)
         pair = np.array([within, 2 * left + 1 - within])
-        edges = self._bisect(crossing, grid.ravel()[pair], values[pair], thetas[within])
+        edges = grid.ravel()[within]
+        refine = ~self._covered(grid, inside)[crossing, cell] if only_union else slice(None)
+        edges[refine] = self._bisect(
+            crossing[refine],
+            grid.ravel()[pair][:, refine],
+            values[pair][:, refine],
+            thetas[within][refine],
+        )
         solutions = []
         for k, problem in enumerate(self.problems):
             ends = [-np.inf] * int(inside[k, 0]) + [*edges[crossing == k]]
@@ -101,26 +147,70 @@ class _Batch:
             solutions.append(Solution(intervals, estimate, float(statistic[k])))
         return solutions
 
-    def _estimate(self) -> tuple[Array, Array, Array, Array]:
-        """The minimum over tau too, its theta and tau, and the standard error at that theta."""
-        owner = np.arange(len(self.means))
-        moments = self.means[:, :-1]
-        theta = np.linalg.eigh(moments.swapaxes(1, 2) @ moments)[1][:, :, 0]
-        statistic, theta = _minimise(moments, self.tensor[..., :-1, :-1], owner, theta)
+    def _covered(self, grid: Array, inside: Array) -> Array:
+        """Which cells of each problem's grid lie where some set is already known to be."""
+        origins, units = np.array([[each.origin, each.unit] for each in self.problems]).T
+        points = np.where(np.abs(grid) < _INFINITY, grid, np.copysign(np.inf, grid))
+        points = origins[:, None] + units[:, None] * points
+        low, high, known = points[:, :-1], points[:, 1:], inside[:, :-1] & inside[:, 1:]
+        covered = np.zeros(known.shape, dtype=bool)
+        for start, stop in unite([list(zip(low[known], high[known], strict=True))]):
+            covered |= (start <= low) & (high <= stop)
+        return covered
+
+    def _scatter(self, start: Array) -> Array:
+        """Directions for each problem, denser where the moments are small against their noise.
+
+        Half take that noise as estimated. A few outlying rows can hide a minimum from those, so
+        the others take it as equal in all directions, and the noise's own axes are tried too.
+        """
+        moments, tensor = self.means[:, :-1], self.tensor[..., :-1, :-1]
+        size, precision = start.shape[1], np.linalg.inv(_covariance(tensor, self._owner, start))
+        noise = np.einsum("bjkmn,bmn->bjk", tensor, precision) / moments.shape[1]
+        forms = [
+            moments.swapaxes(1, 2) @ precision @ moments + self.critical * noise,
+            moments.swapaxes(1, 2) @ moments + self.critical * np.eye(size),
+        ]
+        scatters = [np.linalg.eigh(noise)[1].swapaxes(1, 2)]
+        normal = np.random.default_rng(0).standard_normal((2, _N_PROBES // 2, size))
+        for form, draws in zip(forms, normal, strict=True):
+            sizes, axes = np.linalg.eigh(form)
+            axes = axes / np.sqrt(np.maximum(sizes, 1e-12 * sizes[:, -1:]))[:, None]
+            scatters.append(draws @ axes.swapaxes(1, 2))
+        probes = np.concatenate(scatters, axis=1)[:, :_N_PROBES]
+        return probes / np.linalg.norm(probes, axis=2, keepdims=True)
+
+    def _at(self, owner: Array, theta: Array) -> tuple[Array, Array, Array]:
+        """J, centre and spread, such that at theta S(tau) = J + ((tau - centre) / spread)^2."""
         covariance = _covariance(self.tensor, owner, theta)
-        link = np.linalg.solve(covariance[:, :-1, :-1], covariance[:, :-1, -1:])[..., 0]
-        values = np.einsum("bmd,bd->bm", self.means, theta)
+        values = np.einsum("bmd,bd->bm", self.means[owner], theta)
+        right = np.stack([covariance[:, :-1, -1], values[:, :-1]], axis=2)
+        link, weighted = np.linalg.solve(covariance[:, :-1, :-1], right).transpose(2, 0, 1)
         scale = np.where(theta[:, -1] == 0, 1e-300, theta[:, -1])
         centre = (values[:, -1] - (link * values[:, :-1]).sum(axis=1)) / scale
         variance = covariance[:, -1, -1] - (link * covariance[:, :-1, -1]).sum(axis=1)
-        return statistic, theta, centre, np.sqrt(np.abs(variance)) / np.abs(scale)
+        spread = np.sqrt(np.abs(variance) + 1e-300) / np.abs(scale)
+        return (weighted * values[:, :-1]).sum(axis=1), centre, spread
 
     def _profile(
         self, owner: Array, tau: Array, theta: Array, verdict: float | None = None
     ) -> tuple[Array, Array]:
         means = self.means[owner]
         means[:, -1, -1] -= tau
-        return _minimise(means, self.tensor, owner, theta, verdict)
+        values, thetas = _minimise(means, self.tensor, owner, theta, verdict)
+        search = partial(_improve, means, self.tensor, owner, values, thetas, self.critical)
+        floor, hopeful = self.critical, _HOPEFUL * self.critical
+        misfit, centre, spread = (each[owner] for each in self._probed)
+        probed = misfit + ((tau[:, None] - centre) / spread) ** 2
+        cases = np.flatnonzero((values > floor) & (probed.min(axis=1) < hopeful))
+        search(cases, self._probes[owner[cases], probed[cases].argmin(axis=1)])
+        cases = np.flatnonzero((values > floor) & (self._limit[owner] < self.critical) & (tau != 0))
+        for scale in (1 / tau[cases], 0.0):  # the second suits an effect that is mostly noise
+            starts = self._far[owner[cases]]
+            starts[:, -1] *= scale
+            open_ = values[cases] > floor
+            search(cases[open_], (starts / np.linalg.norm(starts, axis=1, keepdims=True))[open_])
+        return values, thetas
 
     def _bisect(self, owner: Array, points: Array, values: Array, theta: Array) -> Array:
         """False position (the Illinois rule) between points inside and outside the sets."""
@@ -195,6 +285,23 @@ def _minimise(
         trial = np.where(better[:, None], proposal, (trial + best[active]) / 2)
         trial /= np.linalg.norm(trial, axis=1, keepdims=True)
     return lowest, best
+
+
+def _improve(
+    means: Array,
+    tensor: Array,
+    owner: Array,
+    values: Array,
+    thetas: Array,
+    verdict: float | None,
+    cases: Array,
+    starts: Array,
+) -> None:
+    """Descend again in some cases, and write any lower minimum into `values` and `thetas`."""
+    if len(cases):
+        again, ends = _minimise(means[cases], tensor, owner[cases], starts, verdict)
+        lower = again < values[cases] - 1e-6
+        values[cases[lower]], thetas[cases[lower]] = again[lower], ends[lower]
 
 
 def unite(sets: list[Intervals]) -> Intervals:

@@ -259,3 +259,17 @@ def test_the_set_adjusts_for_curves_that_the_fit_omits():
     result = fortified(data, treatment_proxies="z1 + z2 + z3", gamma=2).fit()
     assert 2 in result.conf_set() and 2 not in result.union_conf_set(bridge="narrow")
     assert "adjusts for curves" in str(result.conf_set())
+
+
+def test_a_minimum_that_outlying_rows_hide_is_found():
+    """Few treated rows and a skewed W give the statistic several local minima."""
+    data = fp.datasets.make_linear_gaussian(600, 3, n_candidates=4)
+    data = np.exp(0.6 * data).assign(a=data.a)[(data.a == 0) | (data.index % 5 == 0)]
+    names = ["z1", "z2", "z3", "z4"]
+    result = fortified(data, treatment_proxies=names, gamma=3, outcome_bridge="a * w").fit()
+    for row in result.union_conf_set(bridge="narrow").subsets.itertuples():
+        controls = ["", "x", *(name for name in names if name not in row.candidates)]
+        instruments = [*row.candidates, *(f"a {name}" for name in row.candidates)]
+        profile, critical = brute_force(data, controls, ["a"], ["w", "a w"], instruments)
+        for tau in (-30, 0, 2, 8):
+            assert any(low <= tau <= high for low, high in row.intervals) or profile(tau) > critical
