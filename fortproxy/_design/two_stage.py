@@ -67,6 +67,13 @@ class TwoStageDesign:
         """K - gamma."""
         return len(self.candidates) - self.gamma
 
+    @property
+    def events(self) -> Array | None:
+        """Which rows have an event. With few, the outcome's noise is poorly measured."""
+        if self.family.is_linear:
+            return None
+        return (self.outcome.values if self.status is None else self.status) != 0
+
     def candidates_in(self, term: Term) -> frozenset[str]:
         """The candidates that a term reads."""
         return variables_of(term) & frozenset(self.candidates)

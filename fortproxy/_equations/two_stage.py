@@ -37,7 +37,7 @@ class TwoStageTable:
     def __init__(self, design: TwoStageDesign, counts: Array | None = None) -> None:
         self.design = design
         terms = [*design.controls, *design.treatments, *design.instruments, *design.proxies]
-        terms += [(design.outcome,)] if design.family == LOGISTIC else []
+        terms += [(design.outcome,)] if design.family == LOGISTIC or design.family.is_linear else []
         self.rows: Selection = slice(None) if counts is None else np.flatnonzero(counts)
         if counts is None:
             terms += [term for own in design.candidates.values() for term in own]

@@ -178,9 +178,8 @@ def _separation(system: TwoStageSystem) -> list[Finding]:
 def _few_events(system: TwoStageSystem) -> list[Finding]:
     """The sandwich rests on the events, however many rows there are."""
     design = system.design
-    if design.family.is_linear:
+    if (events := design.events) is None:
         return []
-    events = (design.outcome.values if design.status is None else design.status) > 0
     groups = {"": np.ones(design.n_rows, dtype=bool)}
     for term in design.treatments:
         values = values_of(term, slice(None))
@@ -191,7 +190,7 @@ def _few_events(system: TwoStageSystem) -> list[Finding]:
     if counts[""] >= _FEW_EVENTS and counts[where] >= _FEW_EVENTS / 2:
         return []
     message = (
-        f"Only {counts[where]} row(s){where} have an event, so standard errors and intervals, "
-        "which need many, may mislead."
+        f"Few events: {counts[where]} row(s){where} have one. Standard errors, intervals and sets "
+        "need many, so they may be far too narrow."
     )
     return [Finding("events", message, "With few events, standard errors may be too small.")]

@@ -128,11 +128,14 @@ class ReducedForm:
         """The factor on the covariance that turns the chi-squared test into Hotelling's."""
         n_rows = self._design.n_rows
         n_units = n_rows if self._clusters is None else self._clusters.count
-        if n_units <= n_moments:
-            raise ValueError(
-                f"No confidence set exists for this fit: it tests {n_moments} moments and needs "
-                f"more clusters than that; there are {n_units}. Use fewer instruments."
-            )
+        events = self._design.events
+        counts = {"clusters": n_units, "events": n_rows if events is None else events.sum()}
+        for name, count in counts.items():
+            if count <= n_moments:
+                raise ValueError(
+                    f"No confidence set exists for this fit: it tests {n_moments} moments and "
+                    f"needs more {name} than that; there are {count}. Use fewer instruments."
+                )
         df = n_moments - len(self._design.proxies)
         hotelling = df * n_units / (n_units - df) * fdtri(df, n_units - df, 1 - alpha)
         return hotelling / chdtri(df, alpha) * n_rows / (n_rows - self._system.span.rank)

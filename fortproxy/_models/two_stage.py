@@ -96,7 +96,13 @@ class TwoStageModel(SingleFitModel[TwoStageSettings, Fitted]):
         owners += [("The candidate", k) for k, terms in design.candidates.items() for _ in terms]
         owners += [("The outcome proxy", min(variables_of(term))) for term in design.proxies]
         candidates = [term for terms in design.candidates.values() for term in terms]
-        columns = self._table.columns.positions(design.treatments + candidates + design.proxies)
+        terms = design.treatments + candidates + design.proxies
+        if design.family.is_linear:  # Under the other links such an outcome is separated.
+            owners, terms = (
+                [*owners, ("The outcome", design.outcome.name)],
+                [*terms, (design.outcome,)],
+            )
+        columns = self._table.columns.positions(terms)
         check_informative(sample, owners, columns, sample.rank_of_first(1 + len(design.covariates)))
 
     def _solve(self, options: FitOptions, clusters: Clusters | None) -> Solution:

@@ -92,8 +92,32 @@ def test_a_log_binomial_fit_at_its_boundary_points_to_poisson():
         glm(DATA, "ill ~ a", family=families.Binomial(LINKS.Log())).fit()
 
 
+def test_a_stage_that_runs_out_of_steps_is_named(monkeypatch):
+    monkeypatch.setattr("fortproxy._equations.glm._MAX_STEPS", 1)
+    with pytest.raises(fp.EstimationError, match="second stage did not converge"):
+        glm(DATA).fit()
+    with pytest.raises(fp.EstimationError, match="first stage for 'w_count' did not converge"):
+        hazards(DATA, outcome_proxies="w_count", proxy_family=POISSON).fit()
+
+
+def test_an_outcome_that_copies_its_proxy_is_refused():
+    with pytest.raises(ValueError, match="outcome 'y' is collinear"):
+        glm(DATA.assign(y=DATA.a + 2 * DATA.w), "y ~ a", family=None)
+
+
+@pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
+def test_no_set_exists_with_too_few_clusters_or_events():
+    fits = {
+        "clusters": glm(DATA).fit(groups="g"),
+        "events": hazards(DATA, status=DATA.index < 2).fit(),
+    }
+    for cause, result in fits.items():
+        with pytest.raises(ValueError, match=f"No confidence set exists.*more {cause}"):
+            result.conf_set()
+
+
 def test_few_events_and_doubtful_instruments_warn():
-    with pytest.warns(fp.FortproxyWarning, match=r"Only \d row\(s\) where a = 1 have an event"):
+    with pytest.warns(fp.FortproxyWarning, match=r"Few events: \d row\(s\) where a = 1"):
         hazards(DATA, status=DATA.event * ((DATA.a == 0) | (DATA.site == 0))).fit()
     with pytest.warns(fp.FortproxyWarning, match=r"instruments I\(z1 ?\*\* ?2\) use at most"):
         glm(DATA, gamma=1, instruments="a:z1 + I(z1**2)")
