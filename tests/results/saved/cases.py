@@ -174,3 +174,12 @@ def assert_same_labels(found, expected):
                 assert pd.isna(one), (one, other)
             else:
                 assert one == other and str(one) == str(other), (one, other)
+
+
+def labelled_fit(n=40):
+    """Release 0.1.0 saved this as `version1-labels.fortproxy`, on x86 with pandas 2.1."""
+    kinds = ["named zone", "dateutil", "ZoneInfo", "periods Y", "periods h", "intervals"]
+    found = indexes(n)
+    index = pd.MultiIndex.from_arrays([found[kind] for kind in kinds], names=kinds)
+    data = sample(n).set_axis(index)
+    return data, fortified(data, covariates="standardize(x) + center(age)").fit()
