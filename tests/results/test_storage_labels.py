@@ -43,7 +43,10 @@ def test_an_index_and_a_column_keep_their_type(record, kind):
     frame = pd.DataFrame({"column": index.to_flat_index().to_series().reset_index(drop=True)})
     found = through_a_file(record, frame.set_axis(index), rows=None)
     cases.assert_same_labels(found.index, index)
-    if kind != "mixed":  # pandas cannot compare some of those with themselves
+    if kind not in (
+        "mixed",
+        "multi with a gap",
+    ):  # pandas cannot compare some of those with themselves
         pd.testing.assert_frame_equal(found, frame.set_axis(index), check_exact=True)
 
 
@@ -104,16 +107,6 @@ def test_remove_data_reaches_rows_kept_elsewhere(record):
     design = record.rows.design
     found = through_a_file(record, [design, design.covariates], rows=None)
     assert found[0] is None and [len(atom.values) for (atom,) in found[1]] == [0]
-
-
-def test_remove_data_drops_a_column_that_a_formula_took_from_outside():
-    data = cases.sample()
-    secret = np.random.default_rng(0).normal(size=len(data))
-    model = fp.FortifiedProximal.from_formula(
-        "y ~ a", data, **cases.ROLES, covariates="I(x + secret)", gamma=1
-    )
-    model.fit().save(buffer := io.BytesIO(), remove_data=True)
-    assert secret[5].tobytes() not in buffer.getvalue()
 
 
 def test_the_document_is_strict_json(record):

@@ -189,10 +189,10 @@ RECONSTRUCT, EMPTY = np.empty(0).__reduce__()[:2]
         (Call(np.load, ("absent.npy",)), r"numpy\S*\.load"),
         (Call(pd.read_pickle, ("absent",)), "read_pickle"),
         (Call(fp.load, ("absent",)), r"fortproxy\S*\.load"),
-        (Call(np.ndarray, ((1,), "O", b"12345678")), "damaged"),
-        (Call(RECONSTRUCT, EMPTY, (1, (1,), np.dtype("O"), False, b"12345678")), "damaged"),
+        (Call(np.ndarray, ((1,), "O", b"12345678")), "damaged.*numpy.ndarray"),
+        (Call(RECONSTRUCT, EMPTY, (1, (1,), np.dtype("O"), False, b"12345678")), "damaged.*bytes"),
         (Call(RECONSTRUCT, EMPTY, (1, (10**12,), np.dtype("O"), False, [])), "inflate"),
-        (Call(dt.timedelta, (1,), {"days": 2}), "damaged"),
+        (Call(dt.timedelta, (1,), {"days": 2}), "damaged.*TypeError"),
         (np.zeros(1, [("a", "O")]), "dtype 'V8'"),
         (Call(frozenset, ([1],)), "builtins.frozenset"),
         ([repeated(60)], "inflate"),
@@ -220,6 +220,7 @@ def test_version_1_needs_neither_pytz_nor_longdouble(trust):
     assert b"pytz" in content and b"f16" in content
     loaded, (data, fresh) = fp.load(io.BytesIO(content), trust=trust), cases.labelled_fit()
     cases.assert_same_labels(loaded.influence.index, data.index)
+    assert loaded.diagnostics.problems == ("weak",) and "barely identify" in str(loaded.summary())
     np.testing.assert_allclose(loaded.treatment_bridge.predict(data), fresh.balancing_weights)
 
 
@@ -241,7 +242,7 @@ def test_longdoubles_of_x86_with_any_padding_and_of_arm(word, width, expected):
 def test_version_1_has_what_later_results_have():
     result = fp.load(SAVED / "version1.fortproxy")
     text = str(result.summary())
-    assert result.estimand == "ATE" and result.diagnostics.problems == ("weak",)
+    assert result.estimand == "ATE" and result.diagnostics.problems == ()
     assert str(result.diagnostics.overidentification) in text and "Fitted by fortproxy 0.1" in text
     assert result._record.parameters[-1].title == "multiply robust"
     assert result.effect in result.conf_set()

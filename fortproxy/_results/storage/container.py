@@ -77,7 +77,7 @@ def checked_payload(content: bytes, source: str) -> tuple[int, memoryview]:
     """The format version and the payload, if the header and the checksum fit."""
     if not content:
         raise ValueError(f"{source} is empty or truncated. Save or copy the result again.")
-    if content.startswith(b"FORTPROXY\r\n"):
+    if content.startswith(b"FORTPROXY\r"):
         raise ValueError(
             f"{source} is damaged: its line endings were converted, as if it were text. Copy it "
             "again as a binary file; for git, put '*.fortproxy binary' in .gitattributes."

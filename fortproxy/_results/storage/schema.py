@@ -86,11 +86,6 @@ def _rows(rows: Rows) -> dict[str, Any]:
     return {**vars(rows), "frame": rows.frame.loc[:, rows.frame.columns.isin(rows.variables)]}
 
 
-def _factor(factor: Factor) -> dict[str, Any]:
-    """A factor that cannot predict needs no constants, and they may be whole columns of data."""
-    return factor.plain() | ({} if factor.row_by_row else {"names": {}})
-
-
 def without_values(atom: Atom) -> Atom:
     """An atom that keeps its name and recipe, and none of its rows."""
     arms = atom.arms and tuple(np.empty(0) if np.ndim(arm) else arm for arm in atom.arms)
@@ -150,7 +145,7 @@ LAYOUTS = (
         Factor,
         """text code columns constants=names transforms levels row_by_row text_columns
         categories""",
-        state=_factor,
+        state=Factor.plain,
         shared=True,
     ),
     Layout("transform", Transform, "kind parameters"),

@@ -168,7 +168,7 @@ def assert_same_labels(found, expected):
     """Equal one by one, and showing the same time on the same clock."""
     assert list(found.names) == list(expected.names)
     for left, right in zip(found, expected, strict=True):
-        pairs = zip(left, right, strict=True) if found.nlevels > 1 else [(left, right)]
+        pairs = zip(left, right, strict=True) if isinstance(right, tuple) else [(left, right)]
         for one, other in pairs:
             if pd.isna(other):
                 assert pd.isna(one), (one, other)

@@ -10,8 +10,12 @@ import json
 from pathlib import Path
 
 import numpy as np
+import statsmodels.api as sm
 
 import fortproxy as fp
+from fortproxy._models.glm import ProximalGLM
+from fortproxy._models.hazards import ProximalHazards
+from fortproxy._models.majority import MajorityProximal
 from fortproxy._results.storage import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
@@ -60,6 +64,27 @@ def doubly_robust():
     return fp.DoublyRobust.from_formula("y ~ a", sample(), covariates="x + g", treated="yes").fit()
 
 
+def glm():
+    data = sample().assign(y=lambda d: np.ceil(d.y.abs()))
+    return ProximalGLM.from_formula(
+        "y ~ a", data, **PROXIES, covariates="x + g", family=sm.families.Poisson(), treated="yes"
+    ).fit()
+
+
+def hazards():
+    data = sample().assign(y=lambda d: d.y.abs(), event=lambda d: d.clinic > 0)
+    return ProximalHazards.from_formula(
+        "y ~ a", data, status="event", **PROXIES, covariates="x", treated="yes"
+    ).fit()
+
+
+def majority():
+    data = sample().assign(z3=lambda d: d.z1 + np.sin(d.index))
+    return MajorityProximal.from_formula(
+        "y ~ a", data, outcome_proxies="w", treatment_proxies="z1 + z2 + z3", gamma=2, treated="yes"
+    ).fit()
+
+
 def shared_readings(result):
     """What the result of any model has."""
     return {
@@ -96,6 +121,17 @@ MODELS = {
     "fortified": (fortified, bridge_readings),
     "proximal": (proximal, lambda result: {"h": result.outcome_bridge.predict(NEW_ROWS)}),
     "doubly_robust": (doubly_robust, lambda result: {"weights": result.balancing_weights[:3]}),
+    "glm": (glm, lambda result: {"90% set": result.conf_set(0.1).intervals}),
+    "hazards": (
+        hazards,
+        lambda result: {
+            "curves": result.survival_curves([1, 2]).to_frame().select_dtypes("number")
+        },
+    ),
+    "majority": (
+        majority,
+        lambda result: {"candidates": result.candidates.select_dtypes("number")},
+    ),
 }
 
 
