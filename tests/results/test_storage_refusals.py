@@ -126,7 +126,7 @@ def test_foreign_files_are_not_read_through(content):
     with zipfile.ZipFile(archive := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as opened:
         opened.writestr("fit", bytes(10**6))
     archive.seek(0)
-    with pytest.raises(ValueError, match="not a fortproxy result.*compressed"):
+    with pytest.raises(ValueError, match=r"not a fortproxy result.*compressed"):
         fp.load(archive)
     assert archive.tell() == 10
     with pytest.raises(ValueError, match="line endings"):
