@@ -48,7 +48,10 @@ class MajorityDesign:
         n_candidates = len(dataset.roles["treatment_proxies"])
         if n_candidates:
             whole_number(gamma, f"With K = {n_candidates} candidates, gamma", 1, n_candidates)
-        roles = replace(bare_design(dataset, gamma), absorbed=dataset.absorbed)
+        # Centred, so that its origin has no say in whether it counts as fitted exactly.
+        outcome = dataset.outcome
+        outcome = replace(outcome, values=outcome.values - outcome.values.mean())
+        roles = replace(bare_design(dataset, gamma), outcome=outcome, absorbed=dataset.absorbed)
         proxies = _one_column_each(roles.proxies)
         n_valid = len(proxies)
         if valid_outcome_proxies is not None:
@@ -57,7 +60,9 @@ class MajorityDesign:
                 valid_outcome_proxies, subject + "valid_outcome_proxies", 1, n_valid
             )
         given = dataset.working_terms("effect_modifiers", _ONLY_X)
-        modifiers = roles.covariates if given is None else centre([term for term in given if term])
+        modifiers = roles.covariates
+        if given is not None:
+            modifiers = centre(dataset.near_origin([INTERCEPT, *filter(None, given)])[1:])
         known = {tuple(atom.name for atom in term) for term in roles.covariates}
         further = [term for term in modifiers if tuple(atom.name for atom in term) not in known]
         design = cls(

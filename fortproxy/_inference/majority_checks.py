@@ -10,6 +10,7 @@ from fortproxy._inference.findings import Check, Finding
 from fortproxy._inference.inversion import Intervals
 from fortproxy._inference.majority_curves import Enriched
 from fortproxy._inference.majority_fit import MajorityFit, ProxyFit
+from fortproxy._inference.nonlinearity import matters
 from fortproxy._inference.problems import finding, weak
 from fortproxy._linalg.clusters import Clusters
 
@@ -172,9 +173,7 @@ def _shape(design: MajorityDesign, intervals: Intervals, known: tuple[str, ...])
 
 def _curves(refit: Nonlinearity | None, fit: MajorityFit) -> list[Finding]:
     """Terms that move the estimate significantly, and by half a standard error."""
-    if refit is None or not (
-        abs(refit.statistic) > 2.58 and abs(refit.estimate - fit.effect) > refit.std_error / 2
-    ):
+    if refit is None or not matters(refit.statistic, refit.estimate - fit.effect, refit.std_error):
         return []
     message = (
         f"Covariates or candidates act non-linearly: with {some_of(refit.terms)} the estimate "

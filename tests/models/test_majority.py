@@ -104,6 +104,14 @@ def test_order_units_signs_and_coding_change_nothing(data):
     np.testing.assert_allclose(first.candidates.strength, second.candidates.strength[::-1])
 
 
+@pytest.mark.parametrize("name", ["y", "w", "x", "z1"])
+def test_a_distant_origin_changes_nothing(data, name):
+    far = data.assign(**{name: data[name] + 1e10})
+    near, moved = (majority(each, effect_modifiers="x").fit() for each in (data, far))
+    assert_same(near, moved, 1e-5)
+    np.testing.assert_allclose(near.conf_set().intervals, moved.conf_set().intervals, rtol=1e-4)
+
+
 def test_absorbed_effects_equal_dummies(data):
     data["y"] += data.g % 7 + data.a * data.x
     data["w"] -= data.g % 5
