@@ -110,6 +110,10 @@ def build_two_stage(
     families = families_of_proxies(
         proxy_family, proxies, matrix_of(proxies, dataset.n_rows), family
     )
+    proxies = [  # A GLM needs its response as it is.
+        dataset.near_origin([INTERCEPT, term])[1] if each.is_linear else term
+        for term, each in zip(proxies, families, strict=True)
+    ]
     main = [term for term in treatments if len(variables_of(term)) == 1] or treatments
     by_arm = crossed(main, fortified.candidate_terms)
     given = dataset.working_terms("instruments", working_models.NO_PROXY)

@@ -9,6 +9,7 @@ Their coefficients follow the coordinates, which so give the proxy's index at an
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -37,7 +38,11 @@ class TwoStageTable:
     def __init__(self, design: TwoStageDesign, counts: Array | None = None) -> None:
         self.design = design
         terms = [*design.controls, *design.treatments, *design.instruments, *design.proxies]
-        terms += [(design.outcome,)] if design.family == LOGISTIC or design.family.is_linear else []
+        self.outcome: Term = (design.outcome,)
+        if design.family.is_linear:  # Only the check of collinearity reads this column.
+            values = design.outcome.values
+            self.outcome = (replace(design.outcome, values=values - values.mean()),)
+        terms += [self.outcome] if design.family == LOGISTIC or design.family.is_linear else []
         self.rows: Selection = slice(None) if counts is None else np.flatnonzero(counts)
         if counts is None:
             terms += [term for own in design.candidates.values() for term in own]
@@ -100,7 +105,7 @@ class TwoStageSystem:
         if family.is_linear:
             response = Combination.of(self.sample, table.columns.positions([proxy])[0], 0)
             return LinearEquations(name, self.span, response=response)
-        functions = self._functions_and((self.design.outcome,))
+        functions = self._functions_and(table.outcome)
         fit = GLMRegression(name, self.sample, functions, values_of(proxy, table.rows), family)
         self._separated_controls(fit)
         return fit
@@ -172,6 +177,7 @@ class TwoStageSystem:
         matrix[slopes, slopes] = second.to_slopes
         matrix[:n_own, slopes] = -self.indices[:n_own] @ second.to_slopes
         matrix[:n_own] = self.on_own_terms(matrix[:n_own])
+        matrix[0] -= [proxy[0].origin for proxy in self.design.proxies] @ matrix[slopes]
         return matrix
 
     def on_own_terms(self, coordinates: Array) -> Array:

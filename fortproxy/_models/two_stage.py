@@ -98,10 +98,8 @@ class TwoStageModel(SingleFitModel[TwoStageSettings, Fitted]):
         candidates = [term for terms in design.candidates.values() for term in terms]
         terms = design.treatments + candidates + design.proxies
         if design.family.is_linear:  # Under the other links such an outcome is separated.
-            owners, terms = (
-                [*owners, ("The outcome", design.outcome.name)],
-                [*terms, (design.outcome,)],
-            )
+            owners.append(("The outcome", design.outcome.name))
+            terms.append(self._table.outcome)
         columns = self._table.columns.positions(terms)
         check_informative(sample, owners, columns, sample.rank_of_first(1 + len(design.covariates)))
 

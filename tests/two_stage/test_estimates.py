@@ -183,6 +183,21 @@ def test_a_far_origin_keeps_the_coefficients_as_written():
     assert far["a"] + 2e7 * far["a:x"] == pytest.approx(near["a"], abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("build", "moved"),
+    [(glm, "w"), (hazards, "w"), (partial(glm, formula="y ~ a", family=None), "y")],
+)
+def test_a_far_proxy_or_outcome_changes_only_the_intercept(build, moved):
+    data = draw()
+    near, far = (build(data.assign(**{moved: data[moved] + c}), gamma=1).fit() for c in (0, 1e9))
+    for name in ("a", "w", "x"):
+        expected = pytest.approx((near.params[name], near.bse[name]), 1e-4)
+        assert (far.params[name], far.bse[name]) == expected
+    if build is not hazards:
+        change = 1e9 * (1 if moved == "y" else -far.params["w"])
+        assert far.params["Intercept"] - change == pytest.approx(near.params["Intercept"], abs=1e-4)
+
+
 @pytest.mark.parametrize("build", [glm, logistic, hazards])
 def test_a_replicate_is_a_fit_to_the_rows_drawn(build):
     data = draw()
