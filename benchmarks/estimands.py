@@ -102,7 +102,63 @@ def estimands(options):
     publish(options, "estimands", header, rows)
 
 
-PARTS = {"estimands": estimands}
+def lalonde_fits():
+    import causaldata
+
+    trial, survey = (
+        each.load_pandas().data for each in (causaldata.nsw_mixtape, causaldata.cps_mixtape)
+    )
+    data = pd.concat([trial[trial.treat == 1], survey], ignore_index=True)
+    x, others = "age + I(age**2) + black + hisp", "educ + nodegree + marr"
+    call = {"formula": "re78 ~ treat", "data": data, "outcome_proxies": "re75"}
+    models = {
+        "gamma = 2": fp.FortifiedProximal.from_formula(
+            **call, treatment_proxies=f"re74 + {others}", covariates=x, gamma=2
+        ),
+        "re74 taken as valid": fp.Proximal.from_formula(
+            **call, treatment_proxies="re74", covariates=f"{x} + {others}"
+        ),
+        "no proxies": fp.DoublyRobust.from_formula(
+            "re78 ~ treat", data, covariates=f"{x} + {others} + re74 + re75"
+        ),
+    }
+    for name, model in models.items():
+        result = model.fit(estimand="ATT")
+        yield f"LaLonde, {name}", "ATT", result, result, 0
+
+
+def rhc_fits():
+    data = fp.datasets.load_rhc()
+    roles = data.attrs["roles"]
+    models = {
+        f"gamma = {gamma}": fp.FortifiedProximal.from_formula(
+            "dth30 ~ rhc", data, **roles, gamma=gamma
+        )
+        for gamma in (4, 6, 7)
+    }
+    everything = [name for names in roles.values() for name in names]
+    models["no proxies"] = fp.DoublyRobust.from_formula("dth30 ~ rhc", data, covariates=everything)
+    for name, model in models.items():
+        result = model.fit()
+        yield f"RHC, {name}", "risk ratio", result, result.risk_ratio(), 3
+
+
+def on_real_data(options):
+    rows = []
+    with silenced():
+        for name, quantity, result, shown, digits in [*lalonde_fits(), *rhc_fits()]:
+            row, pieces = shown.tidy().iloc[-1], result.conf_set().intervals
+            value, low, high = (
+                f"{row[key]:.{digits}f}" for key in ("estimate", "conf_low", "conf_high")
+            )
+            found = " or ".join(f"{a:.{digits}f} to {b:.{digits}f}" for a, b in pieces) or "empty"
+            problems = ", ".join(result.diagnostics.problems) or "none"
+            rows.append([name, quantity, value, f"{low} to {high}", problems, found])
+    header = ["fit", "quantity", "estimate", "95% interval", "problems", "95% set"]
+    publish(options, "estimands-real", header, rows)
+
+
+PARTS = {"estimands": estimands, "estimands-real": on_real_data}
 
 if __name__ == "__main__":
     run_parts(arguments(__doc__, 500), PARTS)
