@@ -4,8 +4,13 @@ import itertools
 from functools import partial
 from types import SimpleNamespace
 
+import estimands
+import imputation
+import majority
 import numpy as np
+import outcomes
 import pandas as pd
+import panels
 from designs import ATE, DESIGNS, columns
 from linearmodels.iv import IVLIML
 from report import arguments, checkpoint, percent, publish, run_parts
@@ -129,4 +134,7 @@ def alternatives(options):
 
 
 if __name__ == "__main__":
-    run_parts(arguments(__doc__, 500), {"calibration": calibration, "alternatives": alternatives})
+    parts = {"calibration": calibration, "alternatives": alternatives}
+    for module in (estimands, panels, imputation, outcomes, majority):
+        parts |= module.PARTS
+    run_parts(arguments(__doc__, 500), parts)

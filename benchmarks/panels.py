@@ -53,7 +53,9 @@ def panel_rows():
     sizes = [(10**6, 50_000), (10**5, 5000)]
     memory = [extra_bytes("ours", *size) for size in sizes]
     name = "n = 1,000,000, 50,000 levels, clustered"
-    yield within(f"{name}: memory, against pyfixest", memory[0], extra_bytes("peer", *sizes[0]), 1, "bytes")
+    yield within(
+        f"{name}: memory, against pyfixest", memory[0], extra_bytes("peer", *sizes[0]), 1, "bytes"
+    )
     times = seconds(*(partial(ours, panel(*size), "firm", "firm") for size in sizes), rounds=5)
     yield within(f"{name}: time, against a tenth of both", *times, 12)
     yield within(f"{name}: memory, against a tenth of both", *memory, 12, "bytes")

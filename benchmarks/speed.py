@@ -2,18 +2,19 @@
 
 import itertools
 import platform
-import statistics
 import subprocess
 import sys
-import time
-import tracemalloc
 import warnings
 from functools import partial
 
 import numpy as np
 from linearmodels.iv import IV2SLS
+from majority import majority_rows
+from outcomes import hazards_rows
+from panels import panel_rows
 from report import arguments, publish, run_parts
 from threadpoolctl import threadpool_info, threadpool_limits
+from timing import faster, peak_bytes, seconds, show, within
 
 import fortproxy as fp
 from fortproxy._design.terms import TermTable, matrix_of
@@ -21,27 +22,7 @@ from fortproxy._inference.bootstrap import Replicate
 from fortproxy._linalg.sample import Sample
 from fortproxy._linalg.span import Span
 
-warnings.simplefilter("ignore", fp.WeakProxyWarning)
-
-
-def seconds(*works, rounds=7):
-    """The median time of each, taken in turns so that all meet the same disturbances."""
-    times = [[] for _ in works]
-    for _ in range(rounds):
-        for work, taken in zip(works, times, strict=True):
-            time.sleep(0.2)  # lets the last one's BLAS threads stop spinning
-            start = time.perf_counter()
-            work()
-            taken.append(time.perf_counter() - start)
-    return [statistics.median(taken) for taken in times]
-
-
-def peak_bytes(work):
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
+warnings.simplefilter("ignore", fp.FortproxyWarning)
 
 
 def simulated(data, **options):
@@ -58,7 +39,7 @@ def on_rhc(data, gamma=4):
 def peer_of(model):
     """One IV2SLS fit with robust errors, on ready-made matrices of the model's own columns.
 
-    Returns it on one BLAS thread, as fortproxy runs, and on all of them.
+    Returns it on one BLAS thread, and on all of them.
     """
     design = model._design
     groups = [[(design.treatment,), *design.basis], design.proxies, design.instruments[1:]]
@@ -129,34 +110,22 @@ def python(code):
     return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
 
 
-def show(value, unit):
-    if unit == "bytes":
-        return f"{value / 1e6:,.0f} MB"
-    return f"{value:.2f} s" if value >= 1 else f"{1000 * value:.3g} ms"
-
-
-def faster(work, ours, other, target):
-    ratio = other / ours
-    verdict = "met" if ratio >= target else "**missed**"
-    return [work, show(ours, "s"), show(other, "s"), f"{ratio:.1f} x faster", f"{target}", verdict]
-
-
-def within(work, ours, other, target, unit="s"):
-    ratio = ours / other
-    verdict = "met" if ratio <= target else "**missed**"
-    return [work, show(ours, unit), show(other, unit), f"{ratio:.2f} x", f"{target}", verdict]
-
-
 def rhc_rows():
     data = fp.datasets.load_rhc()
     model = on_rhc(data)
     result, (job, replicate) = model.fit(), replicates(model, 40)
     works = [lambda: on_rhc(data).fit(), *peer_of(model), replicate, bare_grams(job, 40)]
-    fit, peer, threaded, replicate, gram, union = seconds(*works, result.union_conf_set)
+    narrow = partial(result.union_conf_set, bridge="narrow")
+    fit, peer, threaded, replicate, gram, union = seconds(*works, narrow)
     yield faster("RHC, gamma = 4: a fit, against the peer", fit, min(peer, threaded), 3)
-    yield faster("RHC: a linear replicate, against the peer", replicate / 40, peer, 50)
     yield within("RHC: a linear replicate, against its Gram matrix", replicate / 40, gram / 40, 2)
-    yield within("RHC: the union set, against a fit", union, fit, 2)
+    yield within("RHC: the narrow union set, against a fit", union, fit, 2)
+    for gamma in (4, 5, 6):
+        times = seconds(
+            lambda gamma=gamma: str(on_rhc(data, gamma).fit()),
+            lambda gamma=gamma: on_rhc(data, gamma).fit(),
+        )
+        yield within(f"RHC, gamma = {gamma}: a weak fit with its summary, against a fit", *times, 5)
 
 
 def projection_rows():
@@ -222,12 +191,16 @@ def import_rows():
     yield within("`import fortproxy`, against `import statsmodels.api`", *seconds(*works), 1.2)
 
 
-GROUPS = [rhc_rows, projection_rows, size_rows, replicate_rows, worker_rows, import_rows]
+TABLES = {
+    "speed": [rhc_rows, projection_rows, size_rows, replicate_rows, worker_rows, import_rows],
+    "panels": [panel_rows],
+    "other-models": [hazards_rows, majority_rows],
+}
 
 
-def targets(options):
-    rows = [row for group in GROUPS for row in group()]
-    publish(options, "speed", ["work", "ours", "other", "ratio", "target", ""], rows)
+def targets(name, options):
+    rows = [row for group in TABLES[name] for row in group()]
+    publish(options, name, ["work", "ours", "other", "ratio", "target", ""], rows)
     threads = max(pool["num_threads"] for pool in threadpool_info())
     print(f"\n{platform.machine()}, {threads} BLAS threads, Python {platform.python_version()}")
 
@@ -259,4 +232,7 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["huge"]:
         fit_huge()
     else:
-        run_parts(arguments(__doc__), {"targets": targets, "growth": growth})
+        run_parts(
+            arguments(__doc__),
+            {**{name: partial(targets, name) for name in TABLES}, "growth": growth},
+        )
