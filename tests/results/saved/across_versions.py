@@ -76,8 +76,8 @@ def check(path, data, expected, version):
             assert found[name] == values, (found[name], values)
         else:
             np.testing.assert_allclose(found[name], values, rtol=1e-7, atol=1e-10, err_msg=name)
-    # Release 0.1.0 itself rounded long integers with a gap to floats, as it wrote them.
-    if "influence" in expected and (version, path.stem) != (1, "index long Int64"):
+    # Release 0.1.0 itself wrote nullable integers with a gap as floats, under pandas 2.3 and 3.
+    if "influence" in expected and not (version == 1 and path.stem.endswith("Int64")):
         index = result.influence.index
         cases.assert_same_labels(index, data.index)
         # equals() also asks for an extension type, which version 1 did not store, and under

@@ -62,7 +62,9 @@ def indexes(n=N):
         "dateutil offset": hours.tz_convert(tz.tzoffset("east", 3600)),
         "durations": pd.to_timedelta(k, "min").as_unit("ms"),
         "intervals": pd.interval_range(0.5, periods=n, closed="left"),
-        "intervals of times": pd.IntervalIndex.from_arrays(new_york, new_york.shift(1)),
+        "intervals of times": pd.IntervalIndex.from_arrays(
+            new_york, new_york.shift(1).as_unit("us")
+        ),
         "multi": pd.MultiIndex.from_arrays([k % 7, text, new_york], names=["i", None, "t"]),
         "multi with a gap": pd.MultiIndex.from_arrays([np.where(k, k, np.nan), days.date]),
         "dates": objects(days.date),
