@@ -2,9 +2,10 @@
 
 from fortproxy.projections._alternating import Alternating
 from fortproxy.projections._change_of_measure import ChangeOfMeasure
+from fortproxy.projections._cross_fitted import CrossFitted
 from fortproxy.projections._identity import Identity
 from fortproxy.projections._least_squares import LeastSquares
 
 _DEFAULT = LeastSquares()
 
-__all__ = ["Alternating", "ChangeOfMeasure", "Identity", "LeastSquares"]
+__all__ = ["Alternating", "ChangeOfMeasure", "CrossFitted", "Identity", "LeastSquares"]
