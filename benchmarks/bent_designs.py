@@ -4,8 +4,22 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from designs import ATE
+from designs import ATE, columns
 from scipy.special import expit
+
+import fortproxy as fp
+
+
+def model(data, gamma, projection):
+    return fp.FortifiedProximal.from_formula(
+        "y ~ a",
+        data,
+        outcome_proxies="w",
+        treatment_proxies=columns(data, "z"),
+        covariates=columns(data, "x"),
+        gamma=gamma,
+        projection=projection,
+    )
 
 
 def paper(n, seed, outcome=None, logit=None, proxy=None, effect=None):
@@ -91,6 +105,32 @@ def steps(d):
     return 3 * first + 2 * second + d.x5, 2 * first + 1.2 * second - 0.6, 0
 
 
+def index_of(d, count):
+    return sum(d[f"x{k + 1}"] for k in range(count)) / np.sqrt(count)
+
+
+def alike(curve, in_y, in_a):
+    """The same curve in the outcome and in the treatment's logit."""
+    return lambda d: (in_y * curve(d), in_a * curve(d), 0)
+
+
+def clinic(d):
+    dose = np.exp(0.6 * d.x1)
+    frail = np.log1p(np.exp(2 * d.x2)) * (1 + 0.5 * d.x3)
+    return 0.8 * dose + 0.5 * frail, 0.5 * dose + 0.3 * frail - 0.9, 0.4 * dose
+
+
+def budget(d):
+    spent, share = np.sqrt(d.x_spent), d.x_income / (1 + d.x_income)
+    family = np.minimum(d.x_children, 2) * d.x_urban
+    return spent + 2 * share + 0.4 * family, 0.7 * spent + 1.5 * share + 0.4 * family - 1.2, share
+
+
+def invalid_curve(d):
+    curve = np.cos(d.z3) + 0.2 * d.z3 * d.x1**2
+    return 0.8 * curve, 0.6 * curve, 0.3 * np.cos(d.z3)
+
+
 def on_paper(**functions):
     return partial(paper, 3000, **functions), 1
 
@@ -115,5 +155,22 @@ BENT = {
     "effect varies with x^2": on_paper(effect=lambda x, z: 0.5 * (x**2 - 1), logit=absolute_logit),
     "12 covariates": on_classes(partial(normal, 12, correlation=0.3), mixed),
     "survey, 10 covariates": on_classes(survey, life_cycle),
+    "square of a sum of 10": on_classes(
+        partial(normal, 10), alike(lambda d: index_of(d, 10) ** 2 - 1, 0.5, 0.4)
+    ),
+    "x1 x2 x3": on_classes(partial(normal, 6), alike(lambda d: d.x1 * d.x2 * d.x3, 0.6, 0.5)),
+}
+# Written after the method was fixed, and never used to change it.
+HELD_BACK = {
+    "growth and a soft hinge, 100 clusters": on_classes(partial(normal, 5), clinic, clusters=100),
+    "survey, roots and ratios": on_classes(survey, budget),
+    "cos(z3) and z3 x1^2": on_classes(partial(normal, 4), invalid_curve),
+    "a bump in two of 15": on_classes(
+        partial(normal, 15, correlation=0.2),
+        alike(lambda d: np.exp(-(d.x1**2 + d.x2**2) / 2) - 0.5, 2, 1.8),
+    ),
+    "sine of a sum of three": on_classes(
+        partial(normal, 3), alike(lambda d: np.sin(1.5 * index_of(d, 3)), 0.8, 0.7)
+    ),
 }
 STEPPED = {"steps in three variables": on_classes(partial(normal, 8), steps)}

@@ -4,8 +4,8 @@ import itertools
 from functools import partial
 from types import SimpleNamespace
 
+import curves
 import estimands
-import imputation
 import majority
 import numpy as np
 import outcomes
@@ -135,6 +135,6 @@ def alternatives(options):
 
 if __name__ == "__main__":
     parts = {"calibration": calibration, "alternatives": alternatives}
-    for module in (estimands, panels, imputation, outcomes, majority):
+    for module in (curves, estimands, panels, outcomes, majority):
         parts |= module.PARTS
     run_parts(arguments(__doc__, 500), parts)

@@ -7,8 +7,8 @@ from functools import partial
 from unittest.mock import patch
 
 import numpy as np
-from bent_designs import BENT, STEPPED, normal, on_classes
-from designs import ATE, columns
+from bent_designs import BENT, STEPPED, model, normal, on_classes
+from designs import ATE
 from report import arguments, checkpoint, percent, publish, run_parts
 from scipy.special import expit
 from sklearn.ensemble import HistGradientBoostingRegressor
@@ -46,18 +46,6 @@ UNIDENTIFIED = {
     "linear Gaussian": (partial(fp.datasets.make_linear_gaussian, 3000), 2),
     "linear Gaussian, with steps": (partial(gaussian_with_steps, 3000), 2),
 }
-
-
-def model(data, gamma, projection):
-    return fp.FortifiedProximal.from_formula(
-        "y ~ a",
-        data,
-        outcome_proxies="w",
-        treatment_proxies=columns(data, "z"),
-        covariates=columns(data, "x"),
-        gamma=gamma,
-        projection=projection,
-    )
 
 
 def fit(gamma, projection, data):

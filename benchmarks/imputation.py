@@ -62,4 +62,4 @@ def pooling(options):
 
 
 if __name__ == "__main__":
-    run_parts(arguments(__doc__, reps=200), {"pooling": pooling})
+    run_parts(arguments(__doc__, 200), {"pooling": pooling})

@@ -7,9 +7,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from report import arguments, checkpoint, publish, run_parts
+from report import arguments, checkpoint, percent, publish, run_parts
 from scipy.special import expit, ndtri
 from threadpoolctl import threadpool_limits
+from timing import seconds, within
 
 import fortproxy as fp
 
@@ -170,10 +171,6 @@ def draws_of(options, name, design, **others):
     return dict(list(draws.groupby("estimator")))
 
 
-def percent(share):
-    return f"{100 * share:.1f}"
-
-
 def rmse(draws):
     return np.sqrt(((draws.estimate - ATE) ** 2).mean())
 
@@ -238,8 +235,6 @@ def on_rhc(options):
 
 def majority_rows():
     """From the frame to the estimate, its checks and its set, against least squares on arrays."""
-    from speed import seconds, within  # here, since speed.py imports this module
-
     design = Design(n=100_000, k=200, gamma=120, direct=(0.3,) * 60)
     data = design.draw(0)
     columns = data[["a", "x", *design.candidates]].assign(one=1.0, ax=data.a * data.x).to_numpy()

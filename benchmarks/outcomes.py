@@ -12,7 +12,8 @@ import outcome_designs as designs
 import pandas as pd
 import statsmodels.api as sm
 from outcome_designs import EFFECT
-from report import arguments, checkpoint, publish, run_parts
+from report import arguments, checkpoint, percent, publish, run_parts
+from timing import seconds, within
 
 import fortproxy as fp
 from fortproxy._design.terms import matrix_of
@@ -114,10 +115,6 @@ def study(options, design, method, truth, label=""):
     return table, result.replications
 
 
-def percent(share):
-    return f"{100 * share:.1f}"
-
-
 def wald_table(name, chosen, options):
     rows = []
     for design in chosen:
@@ -206,8 +203,6 @@ def published_fit(data):
 
 def hazards_rows():
     """Rows for speed.py's table. Ours includes the formulas and every diagnostic."""
-    from speed import seconds, within
-
     data = fp.datasets.load_rhc()
     design = published_fit(data)._design
     matrix = matrix_of(design.controls + design.treatments + design.instruments, len(data)).T

@@ -30,9 +30,9 @@ def simulated(data, **options):
     return fp.FortifiedProximal.from_formula("y ~ a", data, **roles, gamma=1, **options)
 
 
-def on_rhc(data, gamma=4):
+def on_rhc(data, gamma=4, **options):
     return fp.FortifiedProximal.from_formula(
-        "t3d30 ~ rhc", data, **data.attrs["roles"], gamma=gamma
+        "t3d30 ~ rhc", data, **data.attrs["roles"], gamma=gamma, **options
     )
 
 
@@ -120,6 +120,9 @@ def rhc_rows():
     yield faster("RHC, gamma = 4: a fit, against the peer", fit, min(peer, threaded), 3)
     yield within("RHC: a linear replicate, against its Gram matrix", replicate / 40, gram / 40, 2)
     yield within("RHC: the narrow union set, against a fit", union, fit, 2)
+    automatic = fp.projections.LeastSquares("auto")
+    times = seconds(lambda: on_rhc(data, projection=automatic).fit(), works[0])
+    yield within("RHC: a fit with the automatic basis, against a plain one", *times, 10)
     for gamma in (4, 5, 6):
         times = seconds(
             lambda gamma=gamma: str(on_rhc(data, gamma).fit()),

@@ -1,5 +1,6 @@
-"""What an automatic basis may add: shapes of one variable, and products of shapes of two."""
+"""What an automatic basis may add: shapes of one variable, their products, and pools of those."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from fortproxy._typing import Array, Selection
 LINEAR, SQUARE = 0, -1
 N_BINS = 61
 _EDGES = (1 - np.cos(np.linspace(0, np.pi, N_BINS + 1)[1:-1])) / 2  # quantiles, finer in the tails
-_ROWS_PER_SPLINE_COLUMN = 20
+_ROWS_PER_SPLINE_COLUMN, _LARGEST_TENSOR = 20, 40
 
 
 class Variable:
@@ -100,7 +101,7 @@ Column = tuple[tuple[Variable, int], ...]
 
 @dataclass(frozen=True)
 class Block:
-    """A shape of one variable, or a product of shapes of two. `level` is that of its test."""
+    """A shape of one variable, or a product of shapes of several. `level` is that of its test."""
 
     shapes: tuple[tuple[Variable, int], ...]
     level: float
@@ -118,6 +119,39 @@ class Block:
     def name(self) -> str:
         """As a formula might write it."""
         return ":".join(variable.name(shape) for variable, shape in self.shapes)
+
+    def refinements(self) -> list[tuple[tuple[Variable, int], ...]]:
+        """For a pair, its products with a finer spline on either side or both.
+
+        The first spline column is even, so an odd curve needs the resolution after it.
+        """
+        if len(self.shapes) != 2:
+            return []
+        options = [
+            [(v, shape), *[(v, size) for size in v.sizes if size > max(shape, 1)][:1]]
+            for v, shape in self.shapes
+        ]
+        return [
+            (first, second)
+            for first, second in itertools.islice(itertools.product(*options), 1, None)
+            if (first[1] + 1) * (second[1] + 1) <= _LARGEST_TENSOR
+        ]
+
+
+@dataclass(frozen=True)
+class Pool(Block):
+    """Many terms that are tested and added together, since each may be too faint to see alone."""
+
+    title: str
+    members: tuple[Column, ...]
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        return list(self.members)
+
+    @property
+    def name(self) -> str:
+        return self.title
 
 
 def _beyond_line(columns: Array, root: Array) -> tuple[Array, Array]:

@@ -5,30 +5,36 @@ a shortlist, with a lower bar than the test that follows. Each variance is the l
 one and the one for equal variances: the first alone is fooled by a small cell without events.
 """
 
-from collections.abc import Collection, Iterator
+import itertools
+from collections.abc import Collection, Iterable, Iterator
 from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
 from scipy.special import chdtri
 
-from fortproxy._design.blocks import LINEAR, N_BINS, SQUARE, Block, Variable
-from fortproxy._design.curves import MAX_SPLINE_COLUMNS
+from fortproxy._design.blocks import LINEAR, N_BINS, SQUARE, Block, Column, Pool, Variable
 from fortproxy._design.main_effects import main_effects
 from fortproxy._design.terms import Term
 from fortproxy._typing import Array, Selection
 
 LEVEL = 0.005
-"""The chance that one response calls for a needless curve; likewise a product, and a tensor."""
+"""The chance that one response calls for a needless curve; likewise each other kind of block."""
 PLAIN_LEVEL = 0.01
 _CURVE_MARGIN, _PAIR_MARGIN = 0.9, 0.7
 _CHUNK_ROWS = 8192
+MAX_ADDED, ROWS_PER_COLUMN = 300, 10
+_TRIPLES_UP_TO, _SMALLEST_POOL = 16, 4
+
+
+Promise = tuple[float, Block]
+"""A block, after its statistic over the bar."""
 
 
 @lru_cache(maxsize=64)
 def critical_values(level: float) -> Array:
     """Of the chi-square distribution, by degrees of freedom."""
-    return np.append(np.inf, chdtri(np.arange(1, MAX_SPLINE_COLUMNS + 1), level))
+    return np.append(np.inf, chdtri(np.arange(1, MAX_ADDED + 1), level))
 
 
 def merits(statistics: Array, df: Array | int, level: float, alone: float) -> Array:
@@ -42,7 +48,7 @@ def merits(statistics: Array, df: Array | int, level: float, alone: float) -> Ar
 
 
 class Dictionary:
-    """Curves of each variable and products of pairs, with at most `max_candidates` in a term.
+    """Curves of each variable and their products, with at most `max_candidates` in a term.
 
     A *tensor* is a product in which a variable enters by its first spline column.
     """
@@ -79,13 +85,17 @@ class Dictionary:
         if not self.variables:
             return []
         scores = responses * self._shares / np.sqrt(responses**2 @ self._shares)[:, None]
-        found = [*self._screen_curves(scores, chosen, alone), *self._screen_pairs(scores, alone)]
-        found.sort(key=lambda pair: -pair[0])
-        return [
-            block
-            for _, block in found
-            if not (covariates_only and any(v.is_candidate for v, _ in block.shapes))
-        ]
+        found, squares = self._screen_curves(scores, chosen, alone)
+        pairs, products = self._screen_pairs(scores, alone)
+        found += pairs
+        if covariates_only:
+            found = [each for each in found if not any(v.is_candidate for v, _ in each[1].shapes)]
+        else:
+            found += [
+                *self._screen_triples(scores[0]),
+                *self._screen_pools(squares, products, alone),
+            ]
+        return [block for _, block in sorted(found, key=lambda each: -each[0])]
 
     @cached_property
     def _membership(self) -> sparse.csc_array:
@@ -97,15 +107,17 @@ class Dictionary:
 
     def _screen_curves(
         self, scores: Array, chosen: Collection[Block], alone: float
-    ) -> Iterator[tuple[float, Block]]:
-        """From each bin's sum of the scores, and of their squares."""
+    ) -> tuple[list[Promise], Array]:
+        """From each bin's sum of the scores and their squares. Also, the squares' statistics."""
+        found: list[Promise] = []
+        squares = np.zeros((len(scores), len(self._curved)))
         if not self._curved:
-            return
+            return found, squares
         by_bin = self._membership @ np.vstack([scores, scores**2]).T
         by_bin = by_bin.reshape(len(self._curved), N_BINS, 2, len(scores))
         level = LEVEL / sum(1 + len(variable.sizes) for variable in self._curved)
         present = [shape for block in chosen for shape in block.shapes]
-        for variable, own in zip(self._curved, by_bin, strict=True):
+        for k, (variable, own) in enumerate(zip(self._curved, by_bin, strict=True)):
             sizes = variable.sizes
             start = max([0, *(sizes.get(shape, 0) for v, shape in present if v is variable)])
             shapes = [SQUARE, *(size for size in sizes if sizes[size] > start)]
@@ -117,11 +129,13 @@ class Dictionary:
                 statistics = np.hstack([square, splines[:, df[1:] - 1]]) / _CURVE_MARGIN
                 if (ratios := merits(statistics, df, level, alone).max(axis=0)).max() <= 1:
                     break
+            squares[:, k] = square[:, 0]
             # A finer spline waits until its further columns have shown some promise.
             finest = np.argmax((ratios - 1) * critical_values(level)[df])
             for shape, ratio in zip(shapes[: finest + 1], ratios, strict=False):
                 if ratio > 1:
-                    yield ratio, Block(((variable, shape),), level)
+                    found.append((ratio, Block(((variable, shape),), level)))
+        return found, squares
 
     def _nested(self, contrasts: Array, by_bin: Array, robust: bool) -> Array:
         """For each response, the statistics of the first contrast, the first two, and so on."""
@@ -172,20 +186,71 @@ class Dictionary:
         first, second = np.nonzero(np.triu(allowed))
         return first, second, np.maximum(self._sums(self._shares, first, second, True), 1e-30)
 
-    def _screen_pairs(self, scores: Array, alone: float) -> Iterator[tuple[float, Block]]:
+    def _screen_pairs(self, scores: Array, alone: float) -> tuple[list[Promise], Array]:
+        """Products and tensors. Also, the statistics of the products."""
         first, second, variances = self._pairs
         squares = np.array([self._sums(each, first, second) for each in scores]) ** 2
-        squares /= _PAIR_MARGIN
-        plain = second < len(self.variables)
+        statistics, plain, found = squares / variances, second < len(self.variables), []
         for family in filter(len, map(np.flatnonzero, (plain, ~plain))):
-            level, statistics = LEVEL / len(family), squares[:, family] / variances[family]
-            called = merits(statistics, 1, level, alone) > 1
+            level = LEVEL / len(family)
+            called = merits(statistics[:, family] / _PAIR_MARGIN, 1, level, alone) > 1
             for k in np.flatnonzero(called.any(axis=1)):
                 pairs = family[called[k]]
                 robust = self._sums(scores[k], first[pairs], second[pairs], squared=True)
-                statistics[k, called[k]] = squares[k, pairs] / np.maximum(robust, variances[pairs])
-            ratios = merits(statistics, 1, level, alone).max(axis=0)
+                statistics[k, pairs] = squares[k, pairs] / np.maximum(robust, variances[pairs])
+            ratios = merits(statistics[:, family] / _PAIR_MARGIN, 1, level, alone).max(axis=0)
             for k, ratio in zip(family[ratios > 1], ratios[ratios > 1], strict=True):
-                shapes = [self._shapes[first[k]], self._shapes[second[k]]]
-                shapes.sort(key=lambda shape: shape[0].atom.label)
-                yield ratio, Block(tuple(shapes), level)
+                found.append((ratio, self._product([first[k], second[k]], level)))
+        return found, statistics[:, plain]
+
+    def _product(self, positions: Iterable[int], level: float) -> Block:
+        shapes = (self._shapes[position] for position in positions)
+        return Block(tuple(sorted(shapes, key=lambda shape: shape[0].atom.label)), level)
+
+    @cached_property
+    def _plain_pairs(self) -> list[tuple[int, int]]:
+        first, second, _ = self._pairs
+        plain = second < len(self.variables)
+        return list(zip(first[plain].tolist(), second[plain].tolist(), strict=True))
+
+    @cached_property
+    def _triples(self) -> Array:
+        """The allowed products of three variables, if the variables are few."""
+        if len(self.variables) > _TRIPLES_UP_TO:
+            return np.empty((0, 3), dtype=int)
+        pairs = set(self._plain_pairs)
+        triples = [
+            triple
+            for triple in itertools.combinations(range(len(self.variables)), 3)
+            if pairs.issuperset(itertools.combinations(triple, 2))
+            and sum(self.variables[k].is_candidate for k in triple) <= self._max_candidates
+        ]
+        return np.array(triples, dtype=int).reshape(-1, 3)
+
+    def _screen_triples(self, scores: Array) -> Iterator[Promise]:
+        """For the first response only. A triple is a pair, with one more factor in the weights."""
+        triples = self._triples
+        for lead in np.unique(triples[:, 0]):
+            level, own = LEVEL / len(triples), triples[triples[:, 0] == lead]
+            weights, bar = scores * self._standardised[lead], critical_values(level)[1]
+            squares = self._sums(weights, own[:, 1], own[:, 2]) ** 2
+            variances = self._sums(weights, own[:, 1], own[:, 2], squared=True)
+            ratios = squares / np.maximum(variances, 1e-30) / (_PAIR_MARGIN * bar)
+            for triple, ratio in zip(own[ratios > 1], ratios[ratios > 1], strict=True):
+                yield ratio, self._product(triple, level)
+
+    def _screen_pools(self, squares: Array, products: Array, alone: float) -> Iterator[Promise]:
+        """All squares, and the whole quadratic. A curve in an index of many variables is there."""
+        room = min(MAX_ADDED, len(self._shares) // ROWS_PER_COLUMN)
+        pools = {"all squares": (squares, False)}
+        if products.shape[1] >= _SMALLEST_POOL:
+            pools["all squares and products"] = np.hstack([squares, products]), True
+        for title, (statistics, with_products) in pools.items():
+            if not _SMALLEST_POOL <= (df := statistics.shape[1]) <= room:
+                continue
+            ratio = merits(statistics.sum(axis=1) / _CURVE_MARGIN, df, LEVEL, alone).max()
+            if ratio > 1:
+                members: list[Column] = [((variable, SQUARE),) for variable in self._curved]
+                if with_products:
+                    members += [self._product(pair, LEVEL).shapes for pair in self._plain_pairs]
+                yield ratio, Pool((), LEVEL, title, tuple(members))

@@ -20,7 +20,7 @@ class LeastSquares(Projection):
     basis : {"linear", "polynomial", "spline", "auto"}
         How each numeric covariate and candidate enters the regression: as written, with its
         powers, or as a natural cubic spline with knots at quantiles of its distinct values.
-        "auto" starts from "linear", and adds the splines and products of two variables that the
+        "auto" starts from "linear", and adds the splines and products of variables that the
         data call for. ``diagnostics.projection`` lists them as "terms", and in the frame "chosen"
         with what each predicts. The bootstrap keeps that choice.
     degree : int

@@ -13,7 +13,15 @@ import numpy as np
 from scipy.special import betaincinv
 
 from fortproxy._design.blocks import LINEAR, Block, Column
-from fortproxy._design.dictionary import PLAIN_LEVEL, Dictionary, critical_values, merits
+from fortproxy._design.dictionary import (
+    LEVEL,
+    MAX_ADDED,
+    PLAIN_LEVEL,
+    ROWS_PER_COLUMN,
+    Dictionary,
+    critical_values,
+    merits,
+)
 from fortproxy._design.terms import Term
 from fortproxy._linalg.clusters import Clusters, covariance_of_sum
 from fortproxy._linalg.extension import ExtendedSample, residuals_on_controls
@@ -21,9 +29,8 @@ from fortproxy._linalg.factor import orthonormalise, solve_upper, triangle_of
 from fortproxy._linalg.sample import Sample
 from fortproxy._typing import Array
 
-MAX_ROUNDS = 8
+MAX_ROUNDS = 12
 _SHORTLIST_COLUMNS, _MAX_SHORTLISTS = 120, 4
-_MAX_COLUMNS, _ROWS_PER_COLUMN = 300, 10
 _ROUNDING = 1e3  # multiplies the tolerance for rank, since a triangle is updated many times
 
 
@@ -54,7 +61,7 @@ class Search:
         self._columns: dict[Column, Block] = {}
         n_free = sample.n_free()
         spare = n_free + sample.n_controls - len(sample.triangle)
-        self._room = min(_MAX_COLUMNS, spare // _ROWS_PER_COLUMN)
+        self._room = min(MAX_ADDED, spare // ROWS_PER_COLUMN)
         # Controls and absorbed effects shrink the residuals, which would inflate the statistics.
         self._variance_of_mean = sample.shares @ sample.shares * sample.n_rows / max(n_free, 1)
 
@@ -79,7 +86,10 @@ class Search:
 
     def _largest(self) -> dict[str, list[Block]]:
         """The chosen blocks that no other contains, each with those that it does."""
-        spans = {block: set(block.columns) for block in self._chosen}
+        spans = {
+            block: {each for each in block.columns if each in self._columns}
+            for block in self._chosen
+        }
         return {
             block.name: [part for part in spans if spans[part] <= span]
             for block, span in spans.items()
@@ -98,6 +108,7 @@ class Search:
         waiting = self.dictionary.screen(
             responses, self._chosen, self._alone, self._covariates_only
         )
+        waiting += self._refinements()
         for _ in range(_MAX_SHORTLISTS):
             blocks, columns = self._shortlist(waiting)
             if not blocks or self.full:
@@ -110,6 +121,12 @@ class Search:
         """End the search, without its last block. `sample` is then out of date."""
         last, self.full = self._chosen.popitem()[0], True
         self._columns = {each: block for each, block in self._columns.items() if block != last}
+
+    def _refinements(self) -> list[Block]:
+        """Finer tensors of the chosen pairs that bear on the first residual, unscreened."""
+        bearing = (block for block, (_, strength) in self._chosen.items() if strength > 1)
+        finer = dict.fromkeys(shapes for block in bearing for shapes in block.refinements())
+        return [Block(shapes, LEVEL / len(finer)) for shapes in finer]
 
     def _is_new(self, column: Column) -> bool:
         return column not in self._columns and (len(column) > 1 or column[0][1] != LINEAR)

@@ -83,6 +83,30 @@ def test_with_nothing_to_find_it_is_the_default():
     assert_same(result, fortified(data).fit())
 
 
+@pytest.mark.parametrize(
+    ("curve", "expected"),
+    [
+        (lambda x: x[0] * x[1] * x[2], "x0:x1:x2"),
+        (lambda x: x.sum(axis=0) ** 2 / 10 - 1, "all squares and products"),
+        (lambda x: 2 * np.sin(1.5 * x[0]) * np.tanh(2 * x[1]), "):spline(x1"),
+    ],
+    ids=["triple", "index", "odd tensor"],
+)
+def test_curves_in_several_covariates(curve, expected):
+    rng, n = np.random.default_rng(0), 3000
+    x, (u, *noise) = rng.normal(size=(10, n)), rng.normal(size=(4, n))
+    data = {f"x{k}": column for k, column in enumerate(x)}
+    names, a = list(data), 1 * (u + 0.5 * curve(x) + rng.logistic(size=n) > 0)
+    data |= {"a": a, "z": u + noise[0], "w": u + noise[1]}
+    data["y"] = 2 * a + u + curve(x) + noise[2] / 2
+    roles = {"outcome_proxies": "w", "treatment_proxies": "z", "covariates": names}
+    with pytest.warns(fp.FortproxyWarning, match="too rigid"):
+        plain = fp.Proximal.from_formula("y ~ a", data, **roles).fit()
+    result = fp.Proximal.from_formula("y ~ a", data, **roles, projection=AUTO).fit()
+    assert any(expected in term for term in terms_of(result))
+    assert abs(result.ate - 2) < 3 * result.ate_se < plain.ate - 2
+
+
 def test_an_effect_that_bends_is_balanced():
     data = bent(6000, outcome=0)
     result = fortified(data.assign(y=data.y + data.a * (data.x**2 - 1)), projection=AUTO).fit()
