@@ -15,6 +15,7 @@ SEED = 2026
 CELLS = pd.MultiIndex.from_product([[-1, 1], np.linspace(-1.5, 1.5, 7)], names=["u", "x"]).to_frame(
     False
 )
+HEADER = ["design", "quantity", "truth", "bias (its error)", "SD", "mean SE", "covers"]
 WRONG_Q = {"treatment_bridge": "z1:x + z2:x + a + x"}
 
 
@@ -69,11 +70,40 @@ def readings(binary, n, seed):
     return found | ({"odds ratio": ate.odds_ratio().tidy().iloc[0]} if binary else {})
 
 
-def one_bridge(nonlinearity, options, n, seed):
+def balanced_candidates(n, seed, nonlinearity):
+    """The paper's design, with z1 moved in the treated arm until the true weights balance it.
+
+    Only then does an exponential treatment bridge for the treated lie in H_gamma. The hidden
+    confounder has variance 3/4, and z1 is twice it, signed by the arm, plus noise of variance 1/4.
+    """
+    nodes, masses = np.polynomial.hermite_e.hermegauss(40)
+    hidden = np.sqrt(0.75) * nodes
+    among_treated = np.average(hidden, weights=masses * expit(2 * hidden))
     data = fp.datasets.make_invalid_proxy(n, seed, nonlinearity=nonlinearity)
-    roles = {"outcome_proxies": "w", "treatment_proxies": "z1 + z2", "covariates": "x", "gamma": 1}
-    model = fp.FortifiedProximal.from_formula("y ~ a", data, **roles, link="exp", **options)
-    return {f"ATT, {name}": row for name, row in model.fit(estimand="ATT").tidy().iterrows()}
+    return data.assign(z1=data.z1 - (4 * among_treated + 0.25) * data.a)
+
+
+def one_bridge(draw, model, options, seed):
+    roles = {"outcome_proxies": "w", "treatment_proxies": "z1 + z2", "covariates": "x"}
+    fit = model.from_formula("y ~ a", draw(20_000, seed), **roles | options, link="exp").fit
+    return {f"ATT, {name}": row for name, row in fit(estimand="ATT").tidy().iterrows()}
+
+
+PAPER, BENT = (partial(fp.datasets.make_invalid_proxy, nonlinearity=size) for size in (0, 2))
+ONE_BRIDGE = {
+    "only h right": (PAPER, fp.FortifiedProximal, {"gamma": 1, **WRONG_Q}),
+    "only q right": (
+        partial(balanced_candidates, nonlinearity=2),
+        fp.FortifiedProximal,
+        {"gamma": 1},
+    ),
+    "only q right, z1 known valid": (
+        BENT,
+        fp.Proximal,
+        {"treatment_proxies": "z1", "covariates": "x + z2", "instruments": "a * z1"},
+    ),
+    "neither right": (BENT, fp.FortifiedProximal, {"gamma": 1}),
+}
 
 
 def replication(read, number):
@@ -96,10 +126,14 @@ def estimands(options):
     rows = []
     for binary, name in enumerate(["continuous", "binary"]):
         rows += rows_of(options, name, partial(readings, binary, 20_000), truths(binary).get)
-    for name, arguments_ in {"only q right": (2, {}), "only h right": (0, WRONG_Q)}.items():
-        rows += rows_of(options, name, partial(one_bridge, *arguments_, 20_000), lambda _: 2.0)
-    header = ["design", "quantity", "truth", "bias (its error)", "SD", "mean SE", "covers"]
-    publish(options, "estimands", header, rows)
+    publish(options, "estimands", HEADER, rows)
+
+
+def one_right_bridge(options):
+    rows = []
+    for name, arguments_ in ONE_BRIDGE.items():
+        rows += rows_of(options, name, partial(one_bridge, *arguments_), lambda _: 2.0)
+    publish(options, "estimands-bridges", HEADER, rows)
 
 
 def lalonde_fits():
@@ -158,7 +192,11 @@ def on_real_data(options):
     publish(options, "estimands-real", header, rows)
 
 
-PARTS = {"estimands": estimands, "estimands-real": on_real_data}
+PARTS = {
+    "estimands": estimands,
+    "estimands-bridges": one_right_bridge,
+    "estimands-real": on_real_data,
+}
 
 if __name__ == "__main__":
     run_parts(arguments(__doc__, 500), PARTS)

@@ -158,12 +158,13 @@ def bootstrap(options):
 
 
 def table_3(options):
-    warnings.simplefilter("ignore", fp.WeakProxyWarning)  # the table shows the flag
+    warnings.simplefilter("ignore", fp.FortproxyWarning)  # the table shows the problems
     data = fp.datasets.load_rhc()
-    roles, valid = data.attrs["roles"], ["pafi1", "paco21"]
+    roles, valid = data.attrs["published_roles"], ["pafi1", "paco21"]
     others = [name for name in roles["treatment_proxies"] if name not in valid]
     two = {**roles, "treatment_proxies": valid, "covariates": roles["covariates"] + others}
     everything = [name for names in roles.values() for name in names]
+    draws = {"n_boot": options.reps // 2, "trim": 0.01, "seed": SEED, "n_jobs": options.jobs}
     rows = []
     for label, figures in TABLE_3.items():
         rows.append([label, "published", *figures, "", ""])
@@ -179,20 +180,15 @@ def table_3(options):
                 link: build("t3d30 ~ rhc", data, link=link) for link in ("linear", "exp-signed")
             }
         for name, model in models.items():
-            draws = options.reps // 2
-            fit = model.fit(
-                cov_type="bootstrap", n_boot=draws, trim=0.01, seed=SEED, n_jobs=options.jobs
-            )
+            fit = model.fit(cov_type="bootstrap", **draws) if "gamma" in label else model.fit()
+            assert "convergence" not in fit.diagnostics.problems
             cells = [
                 f"{r.estimate:.2f} ({r.conf_low:.2f}, {r.conf_high:.2f})"
                 for r in fit.tidy().itertuples()
             ]
             strength = f"{fit.diagnostics.strength:.1f}".replace("nan", "")
-            flag = " (weak)" if fit.diagnostics.weak else ""
-            rows.append(
-                ["", name, *cells, strength + flag, f"{len(fit.bootstrap_draws)} of {draws}"]
-            )
-    header = ["", "link", "outcome", "weighting", "robust", "strength", "draws"]
+            rows.append(["", name, *cells, strength, ", ".join(fit.diagnostics.problems)])
+    header = ["", "link", "outcome", "weighting", "robust", "strength", "problems"]
     publish(options, "table 3", header, rows)
 
 

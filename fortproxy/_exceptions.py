@@ -1,8 +1,8 @@
-"""The package's warnings and its one error of its own."""
+"""The package's warnings, its one error of its own, and what their messages share."""
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
@@ -57,6 +57,12 @@ def warn(message: str, category: type[Warning] = FortproxyWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "fortproxy":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def some_of(names: Iterable[str], most: int = 8) -> str:
+    """The first few names, and a count of the rest."""
+    listed = list(names)
+    return ", ".join(listed[:most]) + f" and {len(listed) - most} more" * (len(listed) > most)
 
 
 def whole_number(value: object, name: str, low: int, high: int | None = None) -> int:

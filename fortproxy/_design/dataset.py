@@ -23,7 +23,7 @@ from fortproxy._design.request import Request
 from fortproxy._design.syntax import Products
 from fortproxy._design.terms import Atom, Term, variables_of
 from fortproxy._design.treatment import TreatmentCoding, has_two_levels
-from fortproxy._exceptions import PositivityWarning, warn
+from fortproxy._exceptions import PositivityWarning, some_of, warn
 from fortproxy._typing import Array
 
 __all__ = ["Dataset", "Request", "TreatmentCoding", "centre"]
@@ -285,9 +285,8 @@ class Dataset:
                 if count in (0, size)
             ]
         if lonely:
-            more = f" and {len(lonely) - 5} more" if len(lonely) > 5 else ""
             self.notes.append(
-                f"Positivity fails: {', '.join(lonely[:5])}{more}. The data cannot show the effect "
+                f"Positivity fails: {some_of(lonely, 5)}. The data cannot show the effect "
                 "there, so it is taken from the other rows. Merge such levels, or drop their rows."
             )
             warn(self.notes[-1], PositivityWarning)

@@ -72,6 +72,8 @@ class Family:
 
     def statsmodels(self) -> Any:
         """The family as statsmodels' object."""
+        if self.name not in _COVERED:  # the name may come from a file
+            raise ValueError(f"The family {self.name!r} is unknown. Upgrade fortproxy.")
         parameter = () if self.parameter is None else (self.parameter,)
         return getattr(families, self.name)(_LINKS[self.link](), *parameter)
 

@@ -26,7 +26,7 @@ from fortproxy._design.terms import (
     matrix_of,
     variables_of,
 )
-from fortproxy._exceptions import warn, whole_number
+from fortproxy._exceptions import some_of, warn, whole_number
 from fortproxy._typing import Array
 
 _MOST_FURTHER = 30
@@ -160,7 +160,7 @@ def warn_of_doubtful(design: TwoStageDesign, kept: list[Term], dataset: Dataset)
     ]
     if doubtful:
         dataset.notes.append(
-            f"The instruments {', '.join(doubtful[:8])} use at most K - gamma = "
+            f"The instruments {some_of(doubtful)} use at most K - gamma = "
             f"{design.max_invalid} candidates, so they are valid only if they have no place in "
             "the second stage. To adjust for a term, put it among the covariates or "
             "treatment_proxies."

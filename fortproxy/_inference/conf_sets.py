@@ -16,6 +16,7 @@ from fortproxy._inference.inversion import Intervals, Problem, intersect, invert
 from fortproxy._linalg.clusters import Clusters
 
 MAX_SUBSETS = 1000
+CURVES_NOTE = "The set adjusts for curves or products of variables that the estimate omits."
 _FIRST_SUBSETS = 8
 _ROBUST, _UNION = "Anderson-Rubin", "union"
 
@@ -102,9 +103,9 @@ class Sets:
         ]
         notes = [*reasons, *_near_rejection(intervals, whole, alpha, level)]
         if not intervals and not any(table.rejected.all() for table in tables.values()):
-            notes.append("Its two parts are not empty, but have no value in common.")
+            notes.append("The two parts of the set are not empty, but have no value in common.")
         if self.enriched:
-            notes.append("It adjusts for curves or products of variables that the estimate omits.")
+            notes.append(CURVES_NOTE)
         return Combined(intervals, " and ".join(tables), notes, *self._best(tables.get(_UNION)))
 
     def _unite_until(

@@ -9,7 +9,7 @@ from fortproxy._design.families import LOGISTIC
 from fortproxy._design.terms import Atom, Term, distinct, label_of, values_of
 from fortproxy._equations.regressions import GLMRegression
 from fortproxy._equations.two_stage import TwoStageSystem, TwoStageTable
-from fortproxy._exceptions import EstimationError
+from fortproxy._exceptions import EstimationError, some_of
 from fortproxy._inference import problems
 from fortproxy._inference.diagnostics import TEST_LEVEL, Diagnostics, Nonlinearity
 from fortproxy._inference.findings import Finding
@@ -165,8 +165,7 @@ def _as_formula(term: Term) -> str:
 
 def _separation(system: TwoStageSystem) -> list[Finding]:
     where = " and in the ".join(
-        f"{stage}, by {', '.join(label_of(term) for term in terms[:8])}"
-        for stage, terms in system.separated.items()
+        f"{stage}, by {some_of(map(label_of, terms))}" for stage, terms in system.separated.items()
     )
     message = (
         f"Separation in the {where}: the response never varies in some rows, which so say nothing "

@@ -23,8 +23,8 @@ class Nonlinearity:
     Attributes
     ----------
     terms : list of str
-        What was added: the whole automatic basis if the problem is raised, and otherwise only what
-        bears on the outcome. If it is empty, the refit is the fit.
+        What was added: the whole automatic basis if the problem is raised or nearly so, and
+        otherwise only what bears on the outcome. If it is empty, the refit is the fit.
     estimate, std_error : float
         The refit's estimate and its standard error.
     statistic : float
@@ -169,7 +169,7 @@ class Diagnostics:
             if np.isnan(refit.estimate):
                 result = f"{len(refit.terms)} term(s) found; no refit possible"
             elif refit.terms:
-                result = f"{refit.estimate:.4g} with {len(refit.terms)} more term(s)"
+                result = f"a refit with curves gives {refit.estimate:.4g}"
             yield self._check("Non-linearity", result, "nonlinear")
         if (test := self.headline_overidentification) is not None:
             yield self._check("Over-identification", str(test), "overidentification")

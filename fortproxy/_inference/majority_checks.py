@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fortproxy._design.majority import MajorityDesign
+from fortproxy._exceptions import some_of
 from fortproxy._inference.diagnostics import TEST_LEVEL, Diagnostics, Nonlinearity
 from fortproxy._inference.findings import Check, Finding
 from fortproxy._inference.inversion import Intervals
@@ -15,19 +16,12 @@ from fortproxy._inference.problems import finding, weak
 from fortproxy._linalg.clusters import Clusters
 
 Outcome = tuple[list[Finding], list[Check]]
-_MAX_NAMES = 8
 _REJECTED = "overidentification"
 _USE_THE_SET = "Report conf_set(), which holds at any strength."
 _DIMENSIONS = (
     "the hidden confounder has several dimensions, for which one outcome proxy is not enough "
     "(Proximal and FortifiedProximal use several together)"
 )
-
-
-def some_of(names: list[str]) -> str:
-    """The first few names, and a count of the rest."""
-    more = f" and {len(names) - _MAX_NAMES} more" if len(names) > _MAX_NAMES else ""
-    return ", ".join(names[:_MAX_NAMES]) + more
 
 
 def no_majority(design: MajorityDesign) -> str:

@@ -2,7 +2,9 @@
 
 A quick first pass looks for curves and products that bear on the outcome. If the fit with them
 differs materially, the automatic basis is chosen in full, so that the estimate in the warning is
-the one that the suggested refit gives. Two fits are compared through their influence values.
+the one that the suggested refit gives. The first pass sees only part of a curve, so a fit whose
+estimate is to be reported gets the full choice on a lesser suspicion. A weak fit's set has it
+anyway. Two fits are compared through their influence values.
 """
 
 import math
@@ -20,7 +22,7 @@ from fortproxy._equations.doubly_robust import AdjustmentSystem
 from fortproxy._equations.estimators import WEIGHTS, Estimator
 from fortproxy._equations.proximal import LinearSystem, System
 from fortproxy._equations.stack import Stack
-from fortproxy._exceptions import EstimationError
+from fortproxy._exceptions import EstimationError, some_of
 from fortproxy._inference import problems
 from fortproxy._inference.diagnostics import Diagnostics, Nonlinearity
 from fortproxy._inference.findings import Finding
@@ -29,9 +31,9 @@ from fortproxy._linalg.clusters import Clusters
 from fortproxy._typing import Array
 from fortproxy.projections._automatic import Chooser, enrich
 from fortproxy.projections._base import FittedProjection, Training
-from fortproxy.projections._choice import Choice, listed
+from fortproxy.projections._choice import Choice
 
-_CRITICAL, _MATERIAL = 2.58, 0.5
+_CRITICAL, _SUSPICIOUS, _MATERIAL = 2.58, 1.64, 0.5
 _FAILURES = (EstimationError, np.linalg.LinAlgError)
 
 Fit = tuple[float, Array]
@@ -50,13 +52,17 @@ class Verdict:
         return replace(diagnostics, nonlinearity=self.record)._with(self.findings)
 
 
-def matters(statistic: float, gap: float, std_error: float) -> bool:
+def matters(statistic: float, gap: float, std_error: float, critical: float = _CRITICAL) -> bool:
     """Whether a change is beyond chance, and large beside the estimate's standard error."""
-    return abs(statistic) > _CRITICAL and abs(gap) > _MATERIAL * std_error
+    return abs(statistic) > critical and abs(gap) > _MATERIAL * std_error
 
 
 def check_proximal(
-    system: System, headline: Estimator, influence: Array | None, clusters: Clusters | None
+    system: System,
+    headline: Estimator,
+    influence: Array | None,
+    clusters: Clusters | None,
+    weak: bool,
 ) -> Verdict:
     """Check a solved system. `influence` is the headline's, if it has a sandwich.
 
@@ -92,6 +98,7 @@ def check_proximal(
         estimate,
         clusters,
         f"projection=fp.projections.LeastSquares('auto'{limit})",
+        _CRITICAL if weak else _SUSPICIOUS,
     )
 
 
@@ -112,6 +119,7 @@ def check_adjustment(
         estimate,
         clusters,
         "basis='auto'",
+        _SUSPICIOUS,
     )
 
 
@@ -144,10 +152,11 @@ def _check(
     reported: float,
     clusters: Clusters | None,
     line: str,
+    first_bar: float,
 ) -> Verdict:
     fit = cache(fit)
 
-    def compare(choice: Choice) -> tuple[Nonlinearity, bool]:
+    def compare(choice: Choice, critical: float) -> tuple[Nonlinearity, bool]:
         names = list(choice.reasons)
         try:
             before, influence = fit()
@@ -158,18 +167,18 @@ def _check(
             return Nonlinearity(names, reported, _error(influence, clusters), 0.0), False
         statistic = float(np.divide(after - before, _error(other - influence, clusters)))
         gap = min(abs(after - before), abs(after - reported))
-        material = matters(statistic, gap, _error(influence, clusters))
+        material = matters(statistic, gap, _error(influence, clusters), critical)
         return Nonlinearity(names, after, _error(other, clusters), statistic), material
 
     try:
         chooser = prepare()
-        record, material = compare(choice := chooser.first_pass())
+        record, material = compare(choice := chooser.first_pass(), first_bar)
         if material:
-            record, material = compare(choice := chooser.in_full())
+            record, material = compare(choice := chooser.in_full(), _CRITICAL)
     except _FAILURES:
         return Verdict()
     message = (
-        f"The adjustment is too rigid: with {listed(choice.responsible, 4)}, which the data call "
+        f"The adjustment is too rigid: with {some_of(choice.responsible, 4)}, which the data call "
         f"for, the estimate moves from {reported:.4g} to {record.estimate:.4g} (standard error "
         f"{record.std_error:.3g}). Refit with {line}."
     )

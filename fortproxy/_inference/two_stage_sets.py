@@ -15,13 +15,12 @@ from scipy.special import chdtri, fdtri
 
 from fortproxy._design.terms import MAX_COLUMNS, Term, variables_of
 from fortproxy._equations.two_stage import TwoStageSystem
+from fortproxy._inference.conf_sets import MAX_SUBSETS
 from fortproxy._inference.inversion import Intervals, Problem, invert
 from fortproxy._linalg.clusters import Clusters
 from fortproxy._linalg.factor import solve_upper
 from fortproxy._linalg.sample import Chunk
 from fortproxy._typing import Array
-
-MAX_SUBSETS = 1000
 
 
 class ReducedForm:

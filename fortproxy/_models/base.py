@@ -9,6 +9,7 @@ import numpy as np
 from fortproxy._design.dataset import Dataset, Request
 from fortproxy._design.groups import Groups
 from fortproxy._design.terms import Term, label_of
+from fortproxy._exceptions import some_of
 from fortproxy._inference.bootstrap import Bootstrap, Refit, Replicate
 from fortproxy._inference.diagnostics import Diagnostics
 from fortproxy._inference.findings import give_warnings
@@ -256,6 +257,4 @@ def dropped_note(what: str, terms: list[Term], positions: Any) -> list[str]:
     """
     labels = [sorted(atom.label for atom in term) for term in terms] if len(positions) else []
     names = [label_of(terms[k]) for k in positions if labels[k] not in labels[:k]]
-    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
-    note = f"Dropped from {what} as constant or collinear: {', '.join(names[:8])}{more}."
-    return [note] if names else []
+    return [f"Dropped from {what} as constant or collinear: {some_of(names)}."] if names else []

@@ -145,7 +145,7 @@ class BridgeModel(EffectModel[BridgeSettings]):
         diagnostics, weights = diagnose_proximal(system, estimators, names, clusters)
         influence = system.stack.influence_of(blocks) if has_sandwich else None
         own = None if influence is None else influence[-1]
-        verdict = check_proximal(system, estimators[-1], own, clusters)
+        verdict = check_proximal(system, estimators[-1], own, clusters, diagnostics.weak)
         bridges = Bridges(system, dataset.coding, clusters, has_sandwich)
         has_h, has_q = OUTCOME_MODEL in needed, WEIGHTS in needed
         return Solution(

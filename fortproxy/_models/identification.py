@@ -9,7 +9,7 @@ from fortproxy._design.precision import is_rounding_error
 from fortproxy._design.proximal import ProximalDesign
 from fortproxy._design.terms import Term, TermTable, label_of
 from fortproxy._equations.proximal import System
-from fortproxy._exceptions import warn
+from fortproxy._exceptions import some_of, warn
 from fortproxy._linalg.sample import Sample
 from fortproxy._linalg.span import Span
 from fortproxy._models.base import dropped_note
@@ -100,7 +100,7 @@ def check_instruments(system: System) -> None:
     if system.instruments.rank >= system.outcome_terms.rank:
         return
     lost = [label_of(design.instruments[position]) for position in system.instruments.dropped]
-    removed = f" It removes {', '.join(lost[:8])}." if lost else ""
+    removed = f" It removes {some_of(lost)}." if lost else ""
     raise ValueError(
         f"Too few instruments: the outcome bridge has {system.outcome_terms.rank} terms, and the "
         f"projection leaves {system.instruments.rank} instrument(s).{removed} Add candidates, add "
@@ -123,7 +123,7 @@ def design_notes(system: System, dataset: Dataset) -> list[str]:
         doubtful := [label_of(term) for term in kept if design.is_removed(term)]
     ):
         notes.append(
-            f"The instruments {', '.join(doubtful[:8])} use at most K - gamma candidates, so they "
+            f"The instruments {some_of(doubtful)} use at most K - gamma candidates, so they "
             "are valid only if the residual function is right."
         )
         warn(notes[-1])

@@ -34,7 +34,8 @@ def fit_path(
             by_kind.setdefault(finding.kind, {})[step] = finding
     for found in by_kind.values():
         *_, last = found.values()
-        where = f"At {name} = {'; '.join(map(str, found))}. In the last of these: "
+        where = f"At {name} = {'; '.join(map(str, found))}"
+        where += ". In the last of these: " if len(found) > 1 else ": "
         give_warnings([replace(last, message=where + last.message)])
     return SensitivityPath(name, fits, skipped)
 

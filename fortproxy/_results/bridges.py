@@ -19,6 +19,8 @@ class BridgeResults(Estimates):
     2A - 1. Under a projection with no sandwich, the standard errors are NaN.
     """
 
+    _correction = 1.0
+
     def __init__(self, record: BridgeRecord, notes: list[Finding], about: Description) -> None:
         self._df, self._correction = about.df_resid, about.correction
         self._record, self._notes = record, notes

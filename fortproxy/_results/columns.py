@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fortproxy._exceptions import some_of
 from fortproxy._results.base import ModelResults
 from fortproxy._results.cells import Format, Note, Number, as_note, level, number, set_text
 from fortproxy._results.effects import (
@@ -212,7 +213,7 @@ def _with_treatment(column: Column, label: str, sought: Sequence[tuple[str, str 
     treatment, treated = sought[0]
     what = repr(treatment) if treated is None else f"{treatment} = {treated}"
     raise ValueError(
-        f"{label} has no coefficient for {what}; it has {', '.join(column.shown[:8])}. Code its "
+        f"{label} has no coefficient for {what}; it has {some_of(column.shown)}. Code its "
         f"treatment alike, or name the coefficient: compare(..., treatment={{{label!r}: name}})."
     )
 

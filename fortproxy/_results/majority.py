@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fortproxy._design.majority import MajorityDesign
+from fortproxy._exceptions import some_of
 from fortproxy._inference.inversion import Intervals
-from fortproxy._inference.majority_checks import some_of
 from fortproxy._inference.majority_curves import Enriched
 from fortproxy._inference.majority_fit import MajorityFit, ProxyFit
 from fortproxy._inference.majority_set import majority_intervals

@@ -10,7 +10,7 @@ from fortproxy._design.estimands import Estimand
 from fortproxy._design.proximal import ProximalDesign
 from fortproxy._equations.estimators import BY_KIND, WEIGHTS
 from fortproxy._exceptions import check_alpha, warn, whole_number
-from fortproxy._inference.conf_sets import MAX_SUBSETS, Combined, Sets
+from fortproxy._inference.conf_sets import CURVES_NOTE, MAX_SUBSETS, Combined, Sets
 from fortproxy._inference.findings import Finding
 from fortproxy._inference.nonlinearity import for_sets
 from fortproxy._inference.wald import sandwich
@@ -323,8 +323,8 @@ class Results(ModelResults):
         elif refit is not None and "nonlinear" in self.diagnostics.problems:
             low, high = self.conf_int(alpha).iloc[-1]
             margin = (high - low) / 2 * refit.std_error / self.effect_se
-            note = f"It adjusts for {len(refit.terms)} non-linear term(s); the estimate does not."
-            found = Combined([(refit.estimate - margin, refit.estimate + margin)], "Wald", [note])
+            ends = refit.estimate - margin, refit.estimate + margin
+            found = Combined([ends], "Wald", [CURVES_NOTE])
         else:
             return super()._compute_set(alpha)
         result = ConfidenceSet(

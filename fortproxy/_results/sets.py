@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -60,6 +60,11 @@ class ConfidenceSet:
         self.intervals = [(float(low), float(high)) for low, high in intervals]
         self.alpha, self.method, self.notes = alpha, method, list(notes)
         self.estimate, self.valid = estimate, list(valid)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A set that release 0.1 pickled lacks what was added since."""
+        method = "union" if "subsets" in state else "Anderson-Rubin"
+        vars(self).update({"method": method, "notes": [], "estimate": None, "valid": [], **state})
 
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)

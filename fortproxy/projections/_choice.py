@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from fortproxy._design.terms import Term
+from fortproxy._exceptions import some_of
 from fortproxy._linalg.sample import Sample
 from fortproxy.projections._base import ProjectionReport
 
 OUTCOME, TREATMENT, EFFECT = "the outcome", "the treatment", "the effect"
-_MOST_NAMED = 8
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Choice:
     def report(self) -> ProjectionReport:
         """The note under the summary, and the details."""
         names = list(self.reasons)
-        note = f"The automatic basis added {listed(names) or 'no curve or product'}"
+        note = f"The automatic basis added {some_of(names) or 'no curve or product'}"
         note += f", judging by {self.n_screened:,} of the rows" if self.n_screened else ""
         note += "." if self.complete else ", and stopped at its limit."
         note += " A bootstrap keeps this choice, and does not select again."
@@ -47,8 +47,3 @@ class Choice:
             {"term": names, "predicts": list(self.reasons.values())}, dtype=object
         )
         return ProjectionReport(notes=[note], details={"terms": names, "chosen": chosen})
-
-
-def listed(names: list[str], most: int = _MOST_NAMED) -> str:
-    """The first few names, and a count of the rest."""
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" * (len(names) > most))

@@ -113,3 +113,11 @@ def test_a_wrong_bridge_is_rejected_and_a_varying_effect_is_not():
     assert fit(model)[0].diagnostics.problems == ()
     result, text = fit(model, estimators="fPOR")
     assert "overidentification" in result.diagnostics.problems and "effect varies" in text
+
+
+def test_a_curve_that_the_first_pass_only_suspects_is_followed_up(lalonde):
+    covariates = "age + I(age**2) + black + hisp + educ + nodegree + marr"
+    roles = {"outcome_proxies": "re75", "treatment_proxies": "re74", "covariates": covariates}
+    with pytest.warns(fp.FortproxyWarning, match="too rigid"):
+        result = fp.Proximal.from_formula("re78 ~ treat", lalonde, **roles).fit(estimand="ATT")
+    assert result.diagnostics.nonlinearity.estimate > result.effect + result.effect_se

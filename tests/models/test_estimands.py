@@ -162,7 +162,10 @@ def test_doubly_robust_against_delicatessen(binary):
 @pytest.mark.parametrize("estimand", ["ATT", "ATC"])
 @pytest.mark.parametrize(("nonlinearity", "wrong"), [(2, {}), (0, WRONG_Q)], ids=["q", "h"])
 def test_one_right_bridge_is_enough(estimand, nonlinearity, wrong):
-    data = fp.datasets.make_invalid_proxy(40000, 0, nonlinearity=nonlinearity)
+    data = fp.datasets.make_invalid_proxy(200_000, 0, nonlinearity=nonlinearity)
+    if not wrong:  # an exponential q is right for one arm only if its weights also balance z1
+        gap = 2 * data.z1[data.a == 1].mean() + 0.25
+        data["z1"] -= gap * data.a * (1 if estimand == "ATT" else -1)
     result = fortified(data, link="exp", **wrong).fit(estimand=estimand)
     misled = "fPIPW" if wrong else "fPOR"
     assert abs(result.effect - 2) < 3 * result.effect_se

@@ -18,6 +18,7 @@ import pandas as pd
 import pytest
 
 import fortproxy as fp
+from fortproxy._design.families import Family
 from fortproxy._results.storage import stand_ins, version1
 from tests.results.saved import cases
 
@@ -254,3 +255,8 @@ def test_a_result_pickled_by_the_first_release_opens():
     arguments = pickle.dumps(((SAVED / "version1.fortproxy").read_bytes(), "The pickle"), 3)
     pickled = b"\x80\x03cfortproxy._results.results\n_from_bytes\n" + arguments[2:-1] + b"R."
     assert pickle.loads(pickled).params.equals(fp.load(SAVED / "version1.fortproxy").params)
+
+
+def test_a_file_cannot_name_any_attribute_as_its_family():
+    with pytest.raises(ValueError, match="'links' is unknown"):
+        Family("links", "log").statsmodels()

@@ -124,7 +124,7 @@ def environments():
     floors = dict(re.findall(r'"([\w-]+)>=([\d.]+)', listed[1]))
     dateutil = "python-dateutil<3"  # pandas 2 cannot use the time zones of version 4
     return {
-        "floors": [*(f"{name}=={floor}" for name, floor in floors.items()), dateutil],
+        "floors": [f"{name}=={floor}" for name, floor in floors.items()],
         "pandas2": [*floors, "pandas>=2.3,<3", "pyarrow", dateutil],
         "pandas3": [*floors, "pandas>=3"],
     }
