@@ -4,6 +4,7 @@ import doctest
 import inspect
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import fortproxy as fp
@@ -18,9 +19,12 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
+def test_examples_run(page, tmp_path, monkeypatch, capsys, request):
+    if page.stem == "rhc":
+        monkeypatch.setenv("FORTPROXY_RHC", str(request.getfixturevalue("rhc_path").resolve()))
     monkeypatch.chdir(tmp_path)
     examples.run(page)
+    plt.close("all")
     assert capsys.readouterr().out
 
 

@@ -1,6 +1,7 @@
 """Confidence sets, which need not be intervals."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -113,7 +114,10 @@ class ConfidenceSet:
         return [sentence for sentence in (_MEANINGS[self.kind], *self.notes) if sentence]
 
     def __repr__(self) -> str:
-        return "\n".join(self._sentences())
+        first, *rest = self._sentences()
+        return "\n".join(
+            [first, *(textwrap.fill(each, 88, subsequent_indent="  ") for each in rest)]
+        )
 
 
 class UnionConfidenceSet(ConfidenceSet):
