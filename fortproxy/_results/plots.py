@@ -215,8 +215,9 @@ def _points(canvas: _Canvas, entries: Sequence[Entry], sound: str | None) -> Non
     for place in np.flatnonzero(~inside & ~np.isnan(values)).tolist():
         # A point drawn at the edge would be read as the estimate, so its value is written there.
         edge, step = (canvas.high, -8) if values[place] > canvas.high else (canvas.low, 8)
+        value = format(values[place], ",.0f" if 1e3 <= abs(values[place]) < 1e9 else ".3g")
         canvas.ax.annotate(
-            f"{values[place]:.3g} (off the axis)",
+            f"{value} ({'rejected, ' * entries[place].rejected}off the axis)",
             (place, edge) if canvas.upright else (edge, place),
             (8, step) if canvas.upright else (step, 0),
             textcoords="offset points",
