@@ -6,6 +6,7 @@ import subprocess
 import sys
 import warnings
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 from linearmodels.iv import IV2SLS
@@ -17,6 +18,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from timing import faster, peak_bytes, seconds, show, within
 
 import fortproxy as fp
+from fortproxy import _threads
 from fortproxy._design.terms import TermTable, matrix_of
 from fortproxy._inference.bootstrap import Replicate
 from fortproxy._linalg.sample import Sample
@@ -187,6 +189,27 @@ def worker_rows():
     )
 
 
+def threads(options):
+    """One BLAS thread against two: as fortproxy uses them, and if every step had both."""
+    rhc, long = fp.datasets.load_rhc(), fp.datasets.make_invalid_proxy(10**6, 0)
+    wide = fp.datasets.make_linear_gaussian(20_000, 0, n_candidates=10)
+    roles = {"outcome_proxies": "w", "treatment_proxies": wide.columns[3:-1], "gamma": 6}
+    rows = []
+    for name, build in {
+        "RHC, gamma = 4": partial(on_rhc, rhc),
+        "n = 1,000,000, K = 2": partial(simulated, long),
+        "n = 20,000, K = 10": partial(fp.FortifiedProximal.from_formula, "y ~ a", wide, **roles),
+    }.items():
+
+        def fit(count, held=_threads._libraries, build=build):
+            with threadpool_limits(count), patch.object(_threads, "_libraries", held):
+                build().fit()
+
+        times = seconds(partial(fit, 1), partial(fit, 2), partial(fit, 2, list), rounds=3)
+        rows.append([name, *(show(each, "s") for each in times)])
+    publish(options, "threads", ["fit", "one allowed", "two allowed", "two in every step"], rows)
+
+
 def import_rows():
     works = [
         lambda name=name: python(f"import {name}") for name in ("fortproxy", "statsmodels.api")
@@ -235,7 +258,5 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["huge"]:
         fit_huge()
     else:
-        run_parts(
-            arguments(__doc__),
-            {**{name: partial(targets, name) for name in TABLES}, "growth": growth},
-        )
+        parts = {name: partial(targets, name) for name in TABLES}
+        run_parts(arguments(__doc__), {**parts, "growth": growth, "threads": threads})

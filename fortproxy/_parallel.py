@@ -1,59 +1,23 @@
 """Running numbered tasks through joblib, with the same results on any number of workers."""
 
-import os
 import sys
-import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import ExitStack, closing, contextmanager, suppress
-from functools import cache
+from contextlib import closing, suppress
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
-from threadpoolctl import ThreadpoolController
 
 from fortproxy._exceptions import ConvergenceWarning, warn, whole_number
+from fortproxy._threads import one_blas_thread
 
 _BATCH_SECONDS = 0.25
 _QUIET_SECONDS = 2.0
 _ATTEMPTS = 4
 _WAVE = 4
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-def _renew_lock() -> None:
-    global _lock
-    _lock = threading.RLock()
-
-
-_lock = threading.RLock()
-if hasattr(os, "register_at_fork"):  # a child has none of the threads that might hold the lock
-    os.register_at_fork(after_in_child=_renew_lock)
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """A context in which BLAS runs on one thread.
-
-    The limit is often shared by the whole process. Only a caller that lowered it restores it, so
-    none can take another's limit for the user's and leave it behind.
-    """
-    limits = ExitStack()
-    try:
-        with _lock:
-            if any(library.num_threads != 1 for library in _blas().lib_controllers):
-                limits.enter_context(_blas().limit(limits=1))
-        yield
-    finally:
-        with _lock:
-            limits.close()
 
 
 def entropy_of(seed: Any) -> int:
@@ -77,10 +41,10 @@ def check_n_jobs(n_jobs: Any) -> None:
 
 
 class _Parcel:
-    """Wraps the job for travel."""
+    """Wraps the job for travel. `firm` is as for `one_blas_thread`."""
 
-    def __init__(self, job: Callable[[int], Any]) -> None:
-        self.job = job
+    def __init__(self, job: Callable[[int], Any], firm: bool) -> None:
+        self.job, self.firm = job, firm
 
     def __sizeof__(self) -> int:
         # joblib's Dask backend sends an argument to the workers once if it reports over a
@@ -91,22 +55,29 @@ class _Parcel:
 def _run_batch(parcel: _Parcel, tasks: Sequence[int]) -> list[tuple[int, Any]]:
     results = []
     for task in tasks:
-        with one_blas_thread():  # for each task, since another thread's limit may have ended
+        # For each task, since another thread's limit may have ended.
+        with one_blas_thread(parcel.firm):
             results.append((task, parcel.job(task)))
     return results
 
 
 def run_tasks(
-    job: Callable[[int], Any], tasks: Sequence[int], n_jobs: int, progress: bool | None, label: str
+    job: Callable[[int], Any],
+    tasks: Sequence[int],
+    n_jobs: int,
+    progress: bool | None,
+    label: str,
+    users_code: bool = False,
 ) -> Iterator[list[tuple[int, Any]]]:
     """Yield batches of (task, result) as they finish, in any order.
 
     Every task runs on one BLAS thread, so that workers do not compete and sums round alike.
+    Only `users_code` within a job that has no workers may get the user's threads back.
     """
     if not tasks:
         return
-    parcel = _Parcel(job)
-    with _progress_bar(len(tasks), progress, label) as bar, one_blas_thread():
+    parcel = _Parcel(job, firm=not (users_code and effective_n_jobs(n_jobs) == 1))
+    with _progress_bar(len(tasks), progress, label) as bar, one_blas_thread(parcel.firm):
         start = time.perf_counter()
         first = _run_batch(parcel, tasks[:1])
         affordable = int(_BATCH_SECONDS / max(time.perf_counter() - start, 1e-6))
@@ -160,7 +131,7 @@ def _in_waves(
     parcel: _Parcel, batches: list[Sequence[int]], n_jobs: int
 ) -> Generator[Any, None, None]:
     """For a backend that returns results only all at once, and may pickle no lambda."""
-    parcel = _Parcel(wrap_non_picklable_objects(parcel.job, keep_wrapper=False))
+    parcel = _Parcel(wrap_non_picklable_objects(parcel.job, keep_wrapper=False), parcel.firm)
     size = _WAVE * effective_n_jobs(n_jobs)
     with Parallel(n_jobs, batch_size=1) as parallel:
         for start in range(0, len(batches), size):

@@ -20,8 +20,9 @@ from fortproxy._exceptions import (
     whole_number,
 )
 from fortproxy._files import write_atomically
-from fortproxy._parallel import check_n_jobs, one_blas_thread, run_tasks, seed_of
+from fortproxy._parallel import check_n_jobs, run_tasks, seed_of
 from fortproxy._results.sets import ConfidenceSet
+from fortproxy._threads import one_blas_thread
 
 __all__ = ["Study", "run"]
 
@@ -237,7 +238,7 @@ class _Checkpoint:
 
     def __init__(self, path: Path, job: _Replication) -> None:
         self.path = path
-        with one_blas_thread():
+        with one_blas_thread(firm=True):
             first = job(0)
         header = {"format": _FORMAT, "seed": job.seed, "alpha": job.alpha, "data": _digest(job)}
         self.done: dict[int, list[list[Any]]] = {0: first}

@@ -6,7 +6,7 @@ from pathlib import Path
 import fortproxy
 
 ROOT = Path(fortproxy.__file__).parent
-SHARED = {"_typing", "_exceptions", "_files", "_parallel", "_version"}
+SHARED = {"_typing", "_exceptions", "_files", "_parallel", "_threads", "_version"}
 LAYERS = ["_linalg", "_design", "projections", "_equations", "_inference", "_results", "_models"]
 LAYERS += ["datasets", "simulation", "__init__"]
 

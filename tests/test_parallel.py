@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import fortproxy as fp
 from fortproxy._inference.bootstrap import Replicate
-from fortproxy._parallel import one_blas_thread, run_tasks
+from fortproxy._parallel import run_tasks
+from fortproxy._threads import one_blas_thread
 from tests.helpers import doubly_robust, fortified, refit_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:A worker was lost")
@@ -78,6 +79,30 @@ def test_limits_that_overlap_leave_the_users_limit(two_threads):
             entered.wait(30)
         left.set()
     assert blas_threads() == {2}
+
+
+def test_fits_and_bootstraps_in_threads_leave_the_users_limit(data, two_threads):
+    def work(number):
+        options = {"cov_type": "bootstrap", "n_boot": 3} if number % 2 else {}
+        fortified(data).fit(**options)
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(work, range(24)))
+    assert blas_threads() == {2}
+
+
+def test_a_users_learner_keeps_the_users_threads(data, two_threads):
+    seen = set()
+
+    class Mean:
+        def fit(self, x, y):
+            seen.update(blas_threads())
+
+        def predict(self, x):
+            return 0 * x[:, 0]
+
+    fortified(data, projection=fp.projections.CrossFitted(Mean(), folds=2)).fit()
+    assert seen == {2}
 
 
 def test_a_study_silences_its_own_thread_alone(data):

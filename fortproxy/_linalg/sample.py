@@ -11,6 +11,7 @@ Values on rows are laid out as (variables, rows) throughout the package.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -20,9 +21,11 @@ from fortproxy._linalg.absorb import Absorbed
 from fortproxy._linalg.clusters import Clusters, covariance_of_sum
 from fortproxy._linalg.factor import echelon, solve_upper
 from fortproxy._linalg.triangle import triangle_of_chunks
+from fortproxy._threads import users_threads
 from fortproxy._typing import Array
 
 _CHUNK_ROWS = 8192
+_WORTH_THREADS = 3e9  # rows times squared columns
 
 
 class Table(Protocol):
@@ -103,7 +106,8 @@ class Sample:
         if self.n_rows <= _CHUNK_ROWS:
             (self._only_chunk,) = self.chunks()
         weighted = (rows.table * np.sqrt(self.shares[rows.where]) for rows in self.chunks())
-        triangle = triangle_of_chunks(weighted, table.n_columns)
+        with self._threads():
+            triangle = triangle_of_chunks(weighted, table.n_columns)
         # What absorbing leaves of a column that it explains is rounding error on its first scale.
         self.lengths = np.linalg.norm(triangle, axis=0) if absorbed is None else raw_lengths
         self.triangle, self.independent = echelon(triangle, self.lengths)
@@ -160,9 +164,15 @@ class Sample:
 
     def visit(self, *visitors: Callable[[Chunk], None]) -> None:
         """Serve several purposes in one walk, since making the chunks is much of its cost."""
-        for rows in self.chunks():
-            for visitor in visitors:
-                visitor(rows)
+        with self._threads():
+            for rows in self.chunks():
+                for visitor in visitors:
+                    visitor(rows)
+
+    def _threads(self) -> AbstractContextManager[None]:
+        """The user's BLAS threads, if the table is large enough to gain from them."""
+        large = self.n_rows * self.table.n_columns**2 > _WORTH_THREADS
+        return users_threads() if large else nullcontext()
 
     def _ranges(self) -> Iterator[slice]:
         return (slice(start, start + _CHUNK_ROWS) for start in range(0, self.n_rows, _CHUNK_ROWS))

@@ -29,6 +29,7 @@ from fortproxy._results.record import (
     Record,
     Rows,
 )
+from fortproxy._threads import one_blas_thread
 from fortproxy._typing import Array, Formula
 
 Settings = TypeVar("Settings")
@@ -81,7 +82,8 @@ class Model(Generic[Settings, Fitted]):
         if not isinstance(request, Request):
             raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
         self._settings, self._dataset = settings, Dataset(request)
-        self._prepare()
+        with one_blas_thread():
+            self._prepare()
 
     def _prepare(self) -> None:
         raise NotImplementedError
@@ -119,7 +121,8 @@ class Model(Generic[Settings, Fitted]):
 
     def _fit_clustered(self, options: FitOptions, clusters: Clusters | None) -> Fitted:
         dataset = self._dataset
-        solution = self._solve(options, clusters)
+        with one_blas_thread():
+            solution = self._solve(options, clusters)
         absorbed, bootstrap = None, None
         if dataset.absorbed:
             absorbed = Absorbed(list(dataset.absorbed.values()), np.asarray(dataset.weights))

@@ -20,6 +20,7 @@ from fortproxy._results.record import Record, Rows
 from fortproxy._results.results_plots import ResultPlots
 from fortproxy._results.sets import ConfidenceSet
 from fortproxy._results.tables import Panel, Table
+from fortproxy._threads import one_blas_thread
 
 AnySet = TypeVar("AnySet", bound=ConfidenceSet)
 
@@ -185,7 +186,8 @@ class ModelResults(ResultPlots, ResultsWrapper):
         """
         check_alpha(alpha)
         if alpha not in self._sets:
-            self._sets[alpha] = self._compute_set(alpha)
+            with one_blas_thread():
+                self._sets[alpha] = self._compute_set(alpha)
         return self._labelled(self._sets[alpha])
 
     def remove_data(self) -> None:

@@ -13,6 +13,7 @@ from fortproxy._inference.bootstrap import Bootstrap
 from fortproxy._inference.diagnostics import Diagnostics
 from fortproxy._linalg.clusters import Clusters
 from fortproxy._results.sets import ConfidenceSet
+from fortproxy._threads import one_blas_thread
 from fortproxy._typing import Array
 
 Value = TypeVar("Value")
@@ -30,7 +31,8 @@ class Deferred(Generic[Value]):
     def get(self) -> Value:
         """The value."""
         if callable(self.source):
-            self.source = self.source()
+            with one_blas_thread():
+                self.source = self.source()
         return self.source
 
 

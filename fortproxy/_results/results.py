@@ -21,6 +21,7 @@ from fortproxy._results.estimates import Estimates, Ratios
 from fortproxy._results.record import BridgeRecord
 from fortproxy._results.sets import ConfidenceSet, UnionConfidenceSet
 from fortproxy._results.subgroups import Subgroups, check_estimable
+from fortproxy._threads import one_blas_thread
 from fortproxy._typing import Array
 
 
@@ -89,7 +90,8 @@ class Results(ModelResults):
         ConfidenceSet
         """
         check_alpha(alpha)
-        intervals = self._sets_for("robust_conf_set", bridge).robust(alpha)
+        with one_blas_thread():
+            intervals = self._sets_for("robust_conf_set", bridge).robust(alpha)
         return self._labelled(ConfidenceSet(intervals, alpha))
 
     def union_conf_set(
@@ -115,12 +117,13 @@ class Results(ModelResults):
         """
         check_alpha(alpha)
         limit = whole_number(max_subsets, "max_subsets", 1)
-        sets = self._sets_for("union_conf_set", bridge)
-        try:
-            intervals, subsets = sets.union(alpha, limit)
-        except ValueError as error:
-            mend = "Raise max_subsets, or use" if "subsets, more than" in str(error) else "Use"
-            raise ValueError(f"There is no union set. {error} {mend} conf_set().") from None
+        with one_blas_thread():
+            sets = self._sets_for("union_conf_set", bridge)
+            try:
+                intervals, subsets = sets.union(alpha, limit)
+            except ValueError as error:
+                mend = "Raise max_subsets, or use" if "subsets, more than" in str(error) else "Use"
+                raise ValueError(f"There is no union set. {error} {mend} conf_set().") from None
         return self._labelled(UnionConfidenceSet(intervals, alpha, subsets))
 
     def potential_means(self) -> Estimates:
@@ -208,7 +211,8 @@ class Results(ModelResults):
         method, estimand = BY_KIND[parameter.kind], Estimand.named(self.estimand)
         rows = self._rows("subgroup_effects")
         groups = Subgroups(self._record, rows, estimand, by)
-        values, influence = groups.effects(method)
+        with one_blas_thread():
+            values, influence = groups.effects(method)
         notes: list[str | Finding] = [*self._flags(), *groups.doubts]
         if WEIGHTS not in method.needs:
             model = "bridge" if self._has_proxies else "model"

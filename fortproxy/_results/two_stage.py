@@ -12,6 +12,7 @@ from fortproxy._results.base import ModelResults, Unavailable
 from fortproxy._results.effects import quantity
 from fortproxy._results.sets import ConfidenceSet
 from fortproxy._results.survival import SurvivalCurves, estimate_curves
+from fortproxy._threads import one_blas_thread
 
 
 class TwoStageResults(ModelResults):
@@ -60,7 +61,8 @@ class TwoStageResults(ModelResults):
         if term is None or term == effects[0]:
             return super().conf_set(alpha)
         check_alpha(alpha)
-        found = self._labelled(self._set_for(term, alpha))
+        with one_blas_thread():
+            found = self._labelled(self._set_for(term, alpha))
         found._what = quantity(self._record, term)
         return found
 
@@ -148,6 +150,7 @@ class HazardsResults(TwoStageResults):
                 f"survival_curves compares two arms, and {about.treatment!r} takes more than two "
                 "values. Refit on two of its levels, with subset= and treated=."
             )
-        system, clusters = self._system("survival_curves"), self._rows("survival_curves").clusters
-        findings = self.diagnostics._findings
-        return estimate_curves(system, clusters, about, times, horizon, alpha, findings)
+        clusters, findings = self._rows("survival_curves").clusters, self.diagnostics._findings
+        with one_blas_thread():
+            system = self._system("survival_curves")
+            return estimate_curves(system, clusters, about, times, horizon, alpha, findings)

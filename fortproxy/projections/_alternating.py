@@ -15,6 +15,7 @@ from fortproxy._design.terms import INTERCEPT, Term, TermTable, distinct
 from fortproxy._exceptions import whole_number
 from fortproxy._linalg.sample import Sample
 from fortproxy._linalg.span import Span
+from fortproxy._threads import users_threads
 from fortproxy._typing import Array
 from fortproxy.projections._base import FittedProjection, Projection, ProjectionReport, Training
 
@@ -187,8 +188,9 @@ class _Loop(FittedProjection):
 
         def predict(target: Array) -> Array:
             model = copy.deepcopy(learner)
-            model.fit(features[fitted], target[fitted], **options)
-            return np.ravel(model.predict(features))
+            with users_threads():
+                model.fit(features[fitted], target[fitted], **options)
+                return np.ravel(model.predict(features))
 
         return lambda values: np.array([predict(v) if v.any() else v for v in values])
 

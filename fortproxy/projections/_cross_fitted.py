@@ -11,7 +11,8 @@ import pandas as pd
 
 from fortproxy._design.proximal import ProximalDesign
 from fortproxy._exceptions import whole_number
-from fortproxy._parallel import one_blas_thread, run_tasks
+from fortproxy._parallel import run_tasks
+from fortproxy._threads import one_blas_thread
 from fortproxy.projections._automatic import fit_automatic
 from fortproxy.projections._base import FittedProjection, Projection, ProjectionReport, Training
 from fortproxy.projections._boosting import BoostedLeaves
@@ -81,7 +82,7 @@ class CrossFitted(Projection):
         assert isinstance(training.rows, slice) and training.weights.all()
         learner = self._learner(training)
         subsets = _subsets(design, learner)
-        with one_blas_thread():  # a tree can turn on the last digit of its target
+        with one_blas_thread(firm=True):  # a tree can turn on the last digit of its target
             start = fit_automatic(design, training)
             if not subsets[0].features:
                 start.report.notes = ["With nothing to adjust for, no learner was fitted."]
@@ -94,6 +95,7 @@ class CrossFitted(Projection):
             training.n_jobs,
             training.progress,
             "cross-fitting",
+            users_code=self.learner is not None,
         )
         with closing(tasks) as batches:
             learned = dict(pair for batch in batches for pair in batch)

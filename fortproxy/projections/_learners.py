@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from fortproxy._threads import users_threads
 from fortproxy._typing import Array
 
 _DIGITS = 9  # a tree breaks ties by the last bits, which units and the order of the rows change
@@ -154,8 +155,9 @@ class GivenRegressor:
             if len(views) > 1:  # a line in the other candidates is beyond this subset's repair
                 linear = Regression.on(features.T, lesson.shares)
             for number, target in enumerate(linear.residuals(targets).round(_DIGITS)):
-                fitted = lesson.fit(self._copy(lesson), features, target)
-                predictions[number, part] = np.ravel(fitted.predict(features))
+                with users_threads():
+                    fitted = lesson.fit(self._copy(lesson), features, target)
+                    predictions[number, part] = np.ravel(fitted.predict(features))
         if not np.isfinite(predictions).all():
             raise ValueError(f"The learner {self.name} predicted NaN or infinity.")
         return predictions
