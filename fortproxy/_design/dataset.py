@@ -1,7 +1,7 @@
 """A model's rows and roles: who is treated, what is dropped, and which variable is what."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ from fortproxy._typing import Array
 __all__ = ["Dataset", "Request", "TreatmentCoding", "centre"]
 
 _IMPUTES = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\(")
+
+_RARE = 5
 
 
 class Dataset:
@@ -101,6 +103,7 @@ class Dataset:
         """The covariates' columns, centred, after a look at their overlap between the arms."""
         if self.binary:
             self._check_positivity()
+        self._check_rare_candidates()
         terms = self.terms("covariates")
         return centre(self.near_origin([(), *terms])[1:] if near_origin else terms)
 
@@ -268,16 +271,34 @@ class Dataset:
             raise ValueError(" ".join(["No rows are left to fit.", *self.notes]))
         return keep
 
+    def _discrete(self, role: str) -> Iterator[tuple[str, Sequence[Any], Array]]:
+        """The text, levels and codes of each factor of a role that is categorical or binary."""
+        for text in dict.fromkeys(t for p in self.request.roles.get(role, ()) for t in p):
+            factor, array, _ = self.evaluator.factor(text)
+            if factor.levels is not None:
+                yield text, factor.levels, array
+                continue
+            low, high = array[0].min(), array[0].max()
+            if low < high and ((array[0] == low) | (array[0] == high)).all():
+                yield text, [f"{low:g}", f"{high:g}"], (array[0] == high).astype(int)
+
+    def _check_rare_candidates(self) -> None:
+        rare = [
+            f"{text} = {level} ({size} row(s))"
+            for text, levels, codes in self._discrete("treatment_proxies")
+            for level, size in zip(levels, np.bincount(codes), strict=True)
+            if size < _RARE
+        ]
+        if rare:
+            self.notes.append(
+                f"Some treatment proxies have rare levels: {some_of(rare, 5)}. So few rows can "
+                "decide a test, or the confidence set. Merge such levels with others."
+            )
+            warn(self.notes[-1])
+
     def _check_positivity(self) -> None:
         treated, lonely = self.treatment.values, []
-        for text in dict.fromkeys(t for p in self.request.roles["covariates"] for t in p):
-            factor, array, _ = self.evaluator.factor(text)
-            levels = factor.levels
-            if levels is None:
-                low, high = array[0].min(), array[0].max()
-                if low == high or not ((array[0] == low) | (array[0] == high)).all():
-                    continue
-                levels, array = [f"{low:g}", f"{high:g}"], (array[0] == high).astype(int)
+        for text, levels, array in self._discrete("covariates"):
             sizes, in_arm = np.bincount(array), np.bincount(array, treated)
             lonely += [
                 f"{text} = {level} ({size} row(s), all {'treated' if count else 'untreated'})"

@@ -240,6 +240,12 @@ def _status(dataset: Dataset) -> Array:
             f"The time {time.name!r} is negative in {count} row(s). It must be the time from the "
             "start of follow-up to the event or to censoring."
         )
+    if (status == 1).all() and (censored := (dataset.request.per_row["status"] == 0).sum()):
+        raise ValueError(
+            f"All {censored} censored row(s) were dropped, which would leave only those with an "
+            f"event. If {time.name!r} is missing for them, give each the time at which its "
+            "follow-up ended."
+        )
     if not is_binary(status):
         levels = np.unique(status)
         shown = ", ".join(f"{level:g}" for level in levels[:5]) + ", ..." * (len(levels) > 5)

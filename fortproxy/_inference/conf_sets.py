@@ -16,7 +16,7 @@ from fortproxy._inference.inversion import Intervals, Problem, intersect, invert
 from fortproxy._linalg.clusters import Clusters
 
 MAX_SUBSETS = 1000
-CURVES_NOTE = "The set adjusts for curves or products of variables that the estimate omits."
+CURVES_NOTE = "Unlike the estimate, the set adjusts for curves or products that the data show."
 _FIRST_SUBSETS = 8
 _ROBUST, _UNION = "Anderson-Rubin", "union"
 

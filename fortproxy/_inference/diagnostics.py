@@ -169,7 +169,7 @@ class Diagnostics:
             if np.isnan(refit.estimate):
                 result = f"{len(refit.terms)} term(s) found; no refit possible"
             elif refit.terms:
-                result = f"a refit with curves gives {refit.estimate:.4g}"
+                result = f"with curves, coef = {refit.estimate:.4g}"
             yield self._check("Non-linearity", result, "nonlinear")
         if (test := self.headline_overidentification) is not None:
             yield self._check("Over-identification", str(test), "overidentification")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fortproxy._exceptions import some_of
+from fortproxy._inference.findings import PROBLEMS, Finding
 from fortproxy._results.base import ModelResults
 from fortproxy._results.cells import Format, Note, Number, as_note, level, number, set_text
 from fortproxy._results.effects import (
@@ -21,6 +22,8 @@ from fortproxy._results.effects import (
     set_of,
     several_terms,
 )
+from fortproxy._results.estimates import Estimates, Ratios
+from fortproxy._results.rubin import Rubin
 from fortproxy._results.summary import describe_covariance
 
 Fits = Mapping[str, Any] | Sequence[Any]
@@ -43,7 +46,8 @@ _RATIOS = {
 
 @dataclass(frozen=True)
 class Column:
-    """One fit. `shown` names its effects of the treatment; `fit` is None for another package's.
+    """One fit. `shown` names its effects of the treatment; `fit` is None for another package's,
+    and for estimates derived from a fit.
 
     `measure` says what scale the effects are on, unless they are differences. `found` is the
     confidence set, if the table is to show one.
@@ -60,17 +64,18 @@ class Column:
     fit: ModelResults | None = None
     found: ShownSet | None = None
     notes: list[str] = field(default_factory=list)
+    findings: Sequence[Finding] = ()
 
     @property
     def weak(self) -> bool:
         """Whether the fit's proxies are weak."""
-        return self.fit is not None and self.fit.diagnostics.weak
+        return any(finding.kind == "weak" for finding in self.findings)
 
     @property
     def faults(self) -> list[str]:
         """The fit's problems other than weak proxies."""
-        problems = () if self.fit is None else self.fit.diagnostics.problems
-        return [kind for kind in problems if kind != "weak"]
+        kinds = {finding.kind for finding in self.findings}
+        return [kind for kind in PROBLEMS if kind in kinds and kind != "weak"]
 
     def has_set_for(self, name: str) -> bool:
         """Whether a set is shown for the effect that this estimate is of."""
@@ -100,7 +105,7 @@ def labelled(results: Fits) -> dict[str, Any]:
     if not isinstance(results, Mapping):
         listed = results if isinstance(results, Sequence) else [results]
         results = {f"({position})": fit for position, fit in enumerate(listed, 1)}
-    if not results or not all(isinstance(f, ModelResults) or _foreign(f) for f in results.values()):
+    if not results or not all(isinstance(f, Estimates) or _foreign(f) for f in results.values()):
         raise ValueError(
             "Give a dict or list of fortproxy results, as returned by model.fit(), or of fitted "
             "statsmodels or linearmodels regressions."
@@ -125,6 +130,30 @@ def own_column(fit: ModelResults, alpha: float, every_set: bool) -> Column:
         record.description.settings.get("estimand", ""),
         fit,
         set_of(fit, alpha) if every_set or always_shows_set(fit) or fit._reports_set() else None,
+        findings=fit._flags(),
+    )
+
+
+def _derived_column(estimates: Estimates, alpha: float) -> Column:
+    """A risk ratio, each arm's mean or subgroup effects, with the problems of their fit."""
+    names, is_ratio, trusted = (
+        estimates._names,
+        isinstance(estimates, Ratios),
+        not estimates._weak(),
+    )
+    ends = Estimates.conf_int(estimates, alpha).to_numpy()
+    rows = zip(names, estimates._values, estimates._errors(), ends, estimates.pvalues, strict=True)
+    effects = {row[0]: Effect.shown(*row, row[0] if is_ratio else None, trusted) for row in rows}
+    return Column(
+        effects,
+        names,
+        names[0] if len(names) == 1 else None,
+        outcome="",
+        nobs=0,
+        covariance="Rubin's rules" if isinstance(estimates, Rubin) else "sandwich",
+        measure=names[0] if is_ratio else "",
+        notes=[f"{estimates._title}."],
+        findings=[note for note in estimates._notes if isinstance(note, Finding)],
     )
 
 
@@ -138,7 +167,7 @@ def read_columns(
     """Each fit as a column. Another package's is searched for the treatment of ours."""
     ours = [*beside, *(fit for fit in fits.values() if isinstance(fit, ModelResults))]
     sought = [(f._record.description.treatment, f._record.description.treated) for f in ours]
-    foreign = [label for label, fit in fits.items() if not isinstance(fit, ModelResults)]
+    foreign = [label for label, fit in fits.items() if not isinstance(fit, Estimates)]
     named = dict.fromkeys(foreign, treatment) if isinstance(treatment, str) else treatment or {}
     named = {str(label): name for label, name in named.items()}
     if unknown := sorted(set(named) - set(foreign)):
@@ -147,6 +176,8 @@ def read_columns(
     for label, fit in fits.items():
         if isinstance(fit, ModelResults):
             columns[label] = own_column(fit, alpha, every_set)
+        elif isinstance(fit, Estimates):
+            columns[label] = _derived_column(fit, alpha)
         else:
             wanted = [(named[label], None)] if label in named else sought
             columns[label] = _with_treatment(_foreign_column(fit, alpha), label, wanted)
@@ -272,7 +303,7 @@ def column_notes(columns: dict[str, Column], prefix: str = "") -> list[str]:
     findings = _grouped(
         (finding.note, label)
         for label, column in columns.items()
-        for finding in (column.fit.diagnostics._findings if column.fit else ())
+        for finding in (column.findings)
         if finding.kind != "weak"
     )
     notes += [Note(f"{named(labels)}: {note}", alert=True) for note, labels in findings.items()]

@@ -19,6 +19,10 @@ from fortproxy._results.columns import (
 from fortproxy._results.effects import ESTIMANDS, Effect, absorbed_names
 from fortproxy._results.tables import Table
 
+_FOOTER_NOTES = {
+    "gamma": "At least gamma of the K treatment proxies are assumed valid.",
+    "Strength": STRENGTH_NOTE,
+}
 _STARS = (0.1, 0.05, 0.01)
 _HEADLINES = ("effect", "ATE")
 
@@ -47,7 +51,8 @@ def compare(
     ----------
     results : dict or list
         The fits, under their column headings. A list is numbered. A regression fitted by
-        statsmodels or linearmodels shows its coefficient of the treatment.
+        statsmodels or linearmodels shows its coefficient of the treatment. What a fit derives,
+        such as its ``risk_ratio()``, may be a column too.
     estimators : list of str, optional
         The rows to show, in order; by default every estimate of the treatment's effect. "effect"
         stands for each fit's headline. So does "ATE", but the row is renamed if a fit estimates
@@ -111,7 +116,8 @@ def compare(
     automatic: list[str] = []
     if any(not row[0] for row in rows):
         automatic.append(uncertainty_note(by_label, alpha if show == "ci" else None))
-    automatic += _legend(columns, stars) + [STRENGTH_NOTE] * any(r[0] == "Strength" for r in footer)
+    automatic += _legend(columns, stars)
+    automatic += [_FOOTER_NOTES[row[0]] for row in footer if row[0] in _FOOTER_NOTES]
     panel = Panel(["", *headings], body, "l" + "c" * len(headings), (len(rows),))
     own = [notes] if isinstance(notes, str) else list(notes)
     return Table(title, [panel], [*automatic, *column_notes(by_label), *own])
@@ -140,7 +146,10 @@ def _wanted(estimators: Sequence[str] | str | None, columns: dict[str, Column]) 
                 "fit's headline."
             )
         if blind := [label for label, column in columns.items() if column.headline is None]:
-            raise ValueError(f"Name the treatment's coefficient in {blind[0]}, with treatment=.")
+            raise ValueError(
+                f"{blind[0]} has no headline. Name its rows in estimators= or, if it is another "
+                "package's fit, name the treatment's coefficient with treatment=."
+            )
     return wanted
 
 
@@ -206,7 +215,7 @@ def _footer(columns: list[Column]) -> list[list[str]]:
         ["Measure", *(column.measure or "difference" * measured for column in columns)],
         *([key, *cells] for key, cells in contexts.items() if len(set(cells) - {""}) > 1),
         ["Absorbed", *(absorbed_names(c.fit._record) if c.fit else "" for c in columns)],
-        ["n", *(Number(column.nobs) for column in columns)],
+        ["n", *(Number(column.nobs or "") for column in columns)],
         *([key, *(Number(each.get(key) or "") for each in settings)] for key in ("K", "gamma")),
         ["Strength", *(column.strength() for column in columns)],
         *(["" if k else "Problems", *cells] for k, cells in enumerate(faults)),

@@ -192,7 +192,10 @@ def pool(results: Iterable[Any]) -> Any:
     results = results.values() if isinstance(results, Mapping) else results
     fits = list(results) if isinstance(results, Iterable) else [results]
     if not all(isinstance(fit, Estimates) for fit in fits):
-        raise ValueError("pool takes a list of fortproxy results, as returned by model.fit().")
+        raise ValueError(
+            "pool takes a list of fortproxy results, as returned by model.fit(), or of estimates "
+            "from them. Of survival curves, it takes only their restricted_mean."
+        )
     if any(isinstance(fit, Rubin) for fit in fits):
         raise ValueError("One of these results is already pooled. Pool all the fits at once.")
     if len(fits) < 2 or len(set(map(id, fits))) < len(fits):

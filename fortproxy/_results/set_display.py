@@ -40,7 +40,9 @@ def subset_table(found: "UnionConfidenceSet", digits: int, what: str = "average 
     ]
     header = [which.capitalize(), "Estimate", "F", "J p-value", "Confidence set"]
     title = f"The {what}, by subset of the candidates"
-    return Table(title, [Panel(header, rows)], found._sentences())
+    cramped = (~table.rejected & (table.j_pvalue < 2 * found.alpha)).any()
+    caution = ["Where the J p-value is small, a set is narrow for want of fit, and not precise."]
+    return Table(title, [Panel(header, rows)], found._sentences() + caution * bool(cramped))
 
 
 def subset_plot(

@@ -17,7 +17,8 @@ _MEANINGS = {
     "interval": "",
     "empty": "The set is empty: the data reject the model at every value of the effect. Gamma may "
     "be too high, an outcome proxy invalid, the outcome bridge of the wrong form, or the "
-    "covariates or invalid candidates may act non-linearly.",
+    "covariates or invalid candidates may act non-linearly. In a few samples of a hundred, it is "
+    "chance alone.",
     "disjoint": "The set is disjoint: the data allow separate ranges and reject the values "
     "between. Report all of them.",
     "unbounded": "The set is unbounded: the proxies are too weak to rule out arbitrarily large "
@@ -102,12 +103,16 @@ class ConfidenceSet:
         scale = "logarithm of the " * self._ratio
         shown = cells.set_text(self.intervals, digits)
         first = f"{level} confidence set for the {scale}{self._what}: {shown}"
-        best = []
+        lines = [first]
+        if self._ratio and self.intervals:
+            ratios = [(cells.on_scale(a, True), cells.on_scale(b, True)) for a, b in self.intervals]
+            form = cells.suited([cells.set_scale(ratios)])
+            lines.append(f"As a ratio: {cells.set_text(ratios, form)}")
+        lines.append(f"Method: {self.method}.")
         if self.estimate is not None:
-            best = [
-                f"The best-fitting candidates, {', '.join(self.valid)}, give {self.estimate:.4g}."
-            ]
-        return [first, f"Method: {self.method}.", *best, *self._explanation()]
+            valid = ", ".join(self.valid)
+            lines.append(f"The best-fitting candidates, {valid}, give {self.estimate:.4g}.")
+        return lines + self._explanation()
 
     def _explanation(self) -> list[str]:
         """What its shape means, and its notes."""

@@ -138,11 +138,16 @@ def _ratios(record: Record, effects: dict[str, Effect], alpha: float) -> list[Pa
     if not shown:
         return []
     rows = [
-        [each.name, str(each.ratio), form(each.estimate), set_text([each.interval], form)]
+        [each.name, _measure(each), form(each.estimate), set_text([each.interval], form)]
         for each, form in zip(shown, suited_by_row([e.scale for e in shown], 3), strict=True)
     ]
     interval = f"{level(alpha)} interval" + ("" if shown[0].trusted else " (unreliable)")
     return [Panel(["", "measure", "exp(coef)", interval], rows, "llrr")]
+
+
+def _measure(effect: Effect) -> str:
+    """An interaction's exponential compares two ratios, and is none of them."""
+    return f"ratio of {effect.ratio}s" if ":" in effect.name else str(effect.ratio)
 
 
 def _checks(diagnostics: Diagnostics) -> list[Panel]:

@@ -127,7 +127,7 @@ class SurvivalCurves:
             ax.axhline(0, color=plots.QUIET, lw=0.8)
             ax.set_ylabel("survival, treated minus untreated")
         else:
-            ax.set(ylabel="survival", ylim=(0, 1.02))
+            ax.set(ylabel="survival", ylim=(max(ax.get_ylim()[0], 0), None))
             plots.legend(ax)
         return ax
 

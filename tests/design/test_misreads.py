@@ -195,3 +195,9 @@ def test_a_copy_keeps_the_users_functions_and_a_result_keeps_a_librarys(data):
     assert copied.predict(data[:5]).equals(own.fit().outcome_bridge.predict(data)[:5])
     saved = pickle.loads(pickle.dumps(library)).outcome_bridge
     assert saved.predict(data).equals(library.outcome_bridge.predict(data))
+
+
+def test_a_rare_level_of_a_candidate_is_named(data):
+    data["z2"] = np.where(data.index < 1, "rare", np.where(data.z2 > 0, "high", "low"))
+    with pytest.warns(fp.FortproxyWarning, match=r"rare levels: z2 = rare \(1 row"):
+        fortified(data)

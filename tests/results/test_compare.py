@@ -137,3 +137,18 @@ def test_zero_has_no_sign(data):
     assert -1e-5 < model.fit().ate < 0
     for table in (model.fit(), fp.compare([model.fit()]), model.gamma_path([1])):
         assert not re.search(r"-0\.0+\b", str(table))
+
+
+@pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
+def test_a_derived_ratio_is_a_column_and_keeps_its_fits_flag():
+    data = fp.datasets.make_linear_gaussian(1500, 0)
+    roles = {"outcome_proxies": "w", "treatment_proxies": "z1 + z2 + z3", "gamma": 2}
+    fit = fp.FortifiedProximal.from_formula("I(y + 5) ~ a", data, **roles).fit()
+    ratio = fit.risk_ratio()
+    table = fp.compare(
+        {"RD": fit, "RR": ratio}, estimators="effect", show="ci", stars=True, digits=3
+    )
+    estimate, interval = table.to_frame().RR.iloc[:2]
+    assert estimate == f"{ratio.params.iloc[0]:.3f}"
+    assert interval == "({:.3f}, {:.3f})".format(*ratio.conf_int().iloc[0])
+    assert "Weak proxies in RD, RR" in table.as_csv()

@@ -121,3 +121,11 @@ def test_few_events_and_doubtful_instruments_warn():
         hazards(DATA, status=DATA.event * ((DATA.a == 0) | (DATA.site == 0))).fit()
     with pytest.warns(fp.FortproxyWarning, match=r"instruments I\(z1 ?\*\* ?2\) use at most"):
         glm(DATA, gamma=1, instruments="a:z1 + I(z1**2)")
+
+
+def test_censored_rows_without_a_time_are_not_dropped_unseen(data):
+    data = data.assign(event=data.index % 2, time=np.exp(data.y).where(data.index % 2 == 1))
+    with pytest.raises(ValueError, match="All 300 censored row"):
+        fp.ProximalHazards.from_formula(
+            "time ~ a", data, status="event", outcome_proxies="w", treatment_proxies="z1"
+        )
