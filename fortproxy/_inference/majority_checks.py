@@ -107,9 +107,7 @@ def _agreement(design: MajorityDesign, fit: MajorityFit, is_weak: bool) -> Outco
         vote, test = each.vote, each.overidentification
         # An outcome proxy outside the estimate may fail, as long as enough others are left.
         fails = fails and (used or refuted.sum() > may_fail)
-        result = (
-            f"{vote.votes.sum()} of {design.n_candidates} vote, and {vote.support} of those agree"
-        )
+        result = f"{vote.votes.sum()} of {design.n_candidates} vote; {vote.support} voters agree"
         kind = "weak" if is_weak and _too_few_voters(design, each) else None
         checks.append(Check(f"Candidates, with {each.name}", result, _REJECTED if fails else kind))
         if fails:
