@@ -70,6 +70,8 @@ class TreatmentCoding:
             raise ValueError(
                 f"{name} must be binary, with exactly two levels, and it has {len(levels)} in the "
                 f"rows used: {shown}."
+                + " ProximalGLM takes a treatment with more values."
+                * (len(levels) > 2)
             )
         if treated is None:
             if set(levels) != {0, 1}:

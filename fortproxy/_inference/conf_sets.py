@@ -132,10 +132,14 @@ class Sets:
         return self.design.gamma > max(len(self.design.candidates) / 2, len(self.design.proxies))
 
     def _best(self, subsets: pd.DataFrame | None) -> tuple[float | None, tuple[str, ...]]:
-        """The best-fitting subset's estimate and candidates."""
-        if subsets is None or not self._has_majority or subsets.rejected.all():
+        """The estimate and candidates of the best-fitting subset that can bound the effect.
+
+        One that cannot fits well whether or not it is valid.
+        """
+        if subsets is None or not self._has_majority:
             return None, ()
-        allowed = subsets[~subsets.rejected]
+        if (allowed := subsets[np.isfinite(subsets.upper - subsets.lower)]).empty:
+            return None, ()
         best = allowed.sort_values(["j_pvalue", "j_statistic"], ascending=[False, True]).iloc[0]
         return float(best.estimate), best.candidates
 

@@ -170,6 +170,7 @@ class Diagnostics:
                 result = f"{len(refit.terms)} term(s) found; no refit possible"
             elif refit.terms:
                 result = f"with curves, coef = {refit.estimate:.4g}"
+                result += ", within noise" * ("nonlinear" not in self.problems)
             yield self._check("Non-linearity", result, "nonlinear")
         if (test := self.headline_overidentification) is not None:
             yield self._check("Over-identification", str(test), "overidentification")
@@ -178,14 +179,14 @@ class Diagnostics:
         if self.overlap is not None:
             for arm in self.overlap.iloc[::-1].itertuples():
                 size = f"{arm.effective_size:,.{int(arm.effective_size < 10)}f}"
-                result = f"like {size} of {arm.rows:,} rows"
+                result = f"count as {size} of {arm.rows:,} rows"
                 result += f", {arm.negative_weights:.0%} negative" if arm.negative_weights else ""
                 poor = "overlap" in self.problems and arm.Index in poor_arms(self.overlap)
                 yield Check(f"Weights, {arm.Index}", result, "overlap" if poor else None)
         if self.balance is not None and len(self.balance):
             before, after = self.balance.abs().max()
             result = "0 by construction" if self.balanced_by_construction else f"{after:.2f}"
-            yield self._check("Largest imbalance", f"{before:.2f} SD, then {result}", "balance")
+            yield self._check("Largest imbalance", f"{before:.2f} SD; after, {result}", "balance")
         if self.penalty is not None:
             yield Check("Treatment bridge", f"{self.iterations} steps, penalty {self.penalty:.3g}")
         if self.projection_sweeps is not None:

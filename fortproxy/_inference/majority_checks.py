@@ -92,7 +92,8 @@ def _weakness(design: MajorityDesign, fit: MajorityFit, clusters: Clusters | Non
         cause = (
             f"Only {vote.votes.sum()} of the {design.n_candidates} candidates predict {name} well "
             f"enough to vote, and {vote.support} of those agree. With gamma = "
-            f"{design.roles.gamma} so many could all be invalid, and the estimate may be far off."
+            f"{design.roles.gamma}, up to {design.roles.max_invalid} may be invalid, so the "
+            "estimate may rest on invalid ones alone."
         )
     advice = "Candidates that measure the same thing are stronger when averaged into one."
     return [finding("weak", f"{cause} {_USE_THE_SET} {advice}")]
@@ -107,7 +108,7 @@ def _agreement(design: MajorityDesign, fit: MajorityFit, is_weak: bool) -> Outco
         vote, test = each.vote, each.overidentification
         # An outcome proxy outside the estimate may fail, as long as enough others are left.
         fails = fails and (used or refuted.sum() > may_fail)
-        result = f"{vote.votes.sum()} of {design.n_candidates} vote; {vote.support} voters agree"
+        result = f"{vote.votes.sum()} of {design.n_candidates} vote; agreeing: {vote.support}"
         kind = "weak" if is_weak and _too_few_voters(design, each) else None
         checks.append(Check(f"Candidates, with {each.name}", result, _REJECTED if fails else kind))
         if fails:

@@ -14,6 +14,7 @@ from fortproxy._equations.estimators import OUTCOME_MODEL, WEIGHTS, Estimator
 from fortproxy._inference.diagnostics import TEST_LEVEL, Diagnostics, poor_arms
 from fortproxy._inference.findings import Check, Finding
 from fortproxy._inference.strength import Strength
+from fortproxy._inference.wald import two_way_variances
 from fortproxy._linalg.clusters import Clusters
 from fortproxy._typing import Array
 
@@ -199,12 +200,31 @@ def few_clusters(
         facts.append("the clusters are too few to confirm the proxies' strength")
     if not facts:
         return [], Check("Clusters", result)
+    mend = "at a finer level" if len(clusters.codes) == 1 else "by the larger dimension alone"
     message = (
         f"Few clusters: {', and '.join(facts)}. Clustered standard errors then tend to be too "
-        "small, with the bootstrap too. Cluster at a finer level if the design allows it; "
+        f"small, with the bootstrap too. Cluster {mend} if the design allows it; "
         "small_sample=True helps only in part."
     )
     return [finding("clusters", message)], Check("Clusters", result, "clusters")
+
+
+def two_way_trouble(influence: Array | None, clusters: Clusters, headline: int) -> list[Finding]:
+    """A negative two-way variance, or a headline's that is far below a one-way variance."""
+    if influence is None or len(clusters.codes) == 1:
+        return []
+    both, larger = two_way_variances(influence, clusters)
+    if count := int((both < 0).sum()):
+        fact = f"is negative for {count} estimate(s), which get the larger one-way variance instead"
+    elif both[headline] < larger[headline] / 4:
+        fact = "gives under half the standard error that one way gives"
+    else:
+        return []
+    message = (
+        f"The two-way variance {fact}. One dimension probably has too few clusters: cluster by the "
+        "other alone."
+    )
+    return [Finding("clusters", message, f"The two-way variance {fact}.")]
 
 
 def many_dropped(n_dropped: int, n_used: int) -> list[Finding]:
@@ -212,7 +232,7 @@ def many_dropped(n_dropped: int, n_used: int) -> list[Finding]:
     share = n_dropped / (n_dropped + n_used)
     message = (
         f"{share:.0%} of the rows were dropped, so the estimate is for those that are left. If "
-        "values are missing, consider imputing them several times and combining fits with fp.pool."
+        "values went unrecorded, and not just lost to lags, consider imputing them and fp.pool."
     )
     return [Finding("dropped rows", message, "Over a tenth of the rows were dropped.")] * (
         share > 0.1

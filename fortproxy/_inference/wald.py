@@ -41,8 +41,28 @@ class ChiSquareTest:
 
 
 def sandwich(influence: Array, clusters: Clusters | None) -> Array:
-    """The covariance from influence values (targets, rows), with no small-sample factor."""
-    return covariance_of_sum([(slice(None), influence)], clusters) / influence.shape[1] ** 2
+    """The covariance from influence values (targets, rows), with no small-sample factor.
+
+    Making a two-way covariance positive semi-definite moves its variances, and may make one zero.
+    So each is put back, or if it was negative, replaced by the larger one-way variance.
+    """
+    covariance = covariance_of_sum([(slice(None), influence)], clusters) / influence.shape[1] ** 2
+    if clusters is None or len(clusters.codes) == 1:
+        return covariance
+    both, larger = two_way_variances(influence, clusters)
+    wanted, present = np.where(both > 0, both, larger), covariance.diagonal()
+    scale = np.sqrt(np.divide(wanted, present, out=np.zeros_like(wanted), where=present > 0))
+    covariance = covariance * np.outer(scale, scale)
+    np.fill_diagonal(covariance, wanted)
+    return covariance
+
+
+def two_way_variances(influence: Array, clusters: Clusters) -> tuple[Array, Array]:
+    """Each target's two-way variance, which may be negative, and the larger one-way variance."""
+    first, second, cells = (
+        sandwich(influence, Clusters((codes,))).diagonal() for _, codes in clusters.partitions
+    )
+    return first + second - cells, np.maximum(first, second)
 
 
 def quadratic_test(values: Array, covariance: Array) -> ChiSquareTest:

@@ -13,7 +13,7 @@ from fortproxy._exceptions import some_of
 from fortproxy._inference.bootstrap import Bootstrap, Refit, Replicate
 from fortproxy._inference.diagnostics import Diagnostics
 from fortproxy._inference.findings import give_warnings
-from fortproxy._inference.problems import few_clusters, many_dropped
+from fortproxy._inference.problems import few_clusters, many_dropped, two_way_trouble
 from fortproxy._inference.small_sample import DegreesOfFreedom
 from fortproxy._inference.wald import sandwich
 from fortproxy._linalg.absorb import Absorbed
@@ -131,6 +131,7 @@ class Model(Generic[Settings, Fitted]):
         if clusters is not None:
             treated = dataset.treatment.values if dataset.binary else None
             findings, check = few_clusters(clusters, treated, dataset.weights, diagnostics)
+            findings += two_way_trouble(solution.influence, clusters, solution.headline)
             diagnostics = diagnostics._with(findings, [check])
         if options.cov_type == "bootstrap":
             replicate = Replicate.of(solution.refit(), dataset.n_rows, clusters, options.entropy)

@@ -56,8 +56,8 @@ def refuse_absorb(absorb: Any, model: str) -> None:
     if absorb is not None:
         raise ValueError(
             f"{model} cannot absorb fixed effects. If each level has many rows, add them to "
-            "covariates, as in covariates='x + C(firm)'. For a difference of means, Proximal and "
-            "FortifiedProximal take absorb=."
+            "covariates, as in covariates='x + C(firm)'. For a binary treatment and a "
+            "difference of means, Proximal and FortifiedProximal take absorb=."
         )
 
 

@@ -1,4 +1,4 @@
-"""What a table of several fits needs from each: ours, or one of statsmodels or linearmodels."""
+"""What a table of several fits needs from each: ours, or another package's."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -105,10 +105,12 @@ def labelled(results: Fits) -> dict[str, Any]:
     if not isinstance(results, Mapping):
         listed = results if isinstance(results, Sequence) else [results]
         results = {f"({position})": fit for position, fit in enumerate(listed, 1)}
-    if not results or not all(isinstance(f, Estimates) or _foreign(f) for f in results.values()):
+    unknown = [key for key, f in results.items() if not (isinstance(f, Estimates) or _foreign(f))]
+    if unknown or not results:
         raise ValueError(
             "Give a dict or list of fortproxy results, as returned by model.fit(), or of fitted "
-            "statsmodels or linearmodels regressions."
+            "statsmodels, linearmodels or pyfixest regressions."
+            + "".join(f" {key} is a {type(results[key]).__name__}." for key in unknown)
         )
     fits = {str(label): fit for label, fit in results.items()}
     if len(fits) < len(results):
@@ -136,12 +138,8 @@ def own_column(fit: ModelResults, alpha: float, every_set: bool) -> Column:
 
 def _derived_column(estimates: Estimates, alpha: float) -> Column:
     """A risk ratio, each arm's mean or subgroup effects, with the problems of their fit."""
-    names, is_ratio, trusted = (
-        estimates._names,
-        isinstance(estimates, Ratios),
-        not estimates._weak(),
-    )
-    ends = Estimates.conf_int(estimates, alpha).to_numpy()
+    names, is_ratio = estimates._names, isinstance(estimates, Ratios)
+    ends, trusted = Estimates.conf_int(estimates, alpha).to_numpy(), not estimates._weak()
     rows = zip(names, estimates._values, estimates._errors(), ends, estimates.pvalues, strict=True)
     effects = {row[0]: Effect.shown(*row, row[0] if is_ratio else None, trusted) for row in rows}
     return Column(
@@ -184,13 +182,26 @@ def read_columns(
     return columns
 
 
+def _from_pyfixest(fit: Any) -> bool:
+    return getattr(fit, "_method", None) == "feols" and hasattr(fit, "confint")
+
+
 def _foreign(fit: Any) -> bool:
+    if _from_pyfixest(fit):
+        return True
     has_errors = hasattr(fit, "bse") or hasattr(fit, "std_errors")
     needed = all(hasattr(fit, name) for name in ("params", "pvalues", "conf_int", "model"))
     return has_errors and needed and np.ndim(fit.params) == 1
 
 
 def _foreign_column(fit: Any, alpha: float) -> Column:
+    if _from_pyfixest(fit):  # which keeps its description private
+        ends = fit.confint(alpha=alpha).to_numpy()
+        rows = zip(fit.coef().index, fit.coef(), fit.se(), ends, fit.pvalue(), strict=True)
+        found = {row[0]: Effect.shown(*row, None) for row in rows}
+        about = (getattr(fit, key, "") for key in ("_depvar", "_N", "_vcov_type"))
+        outcome, nobs, covariance = about
+        return Column(found, list(found), None, outcome, int(nobs or 0), covariance or "its own")
     model = fit.model
     if hasattr(fit, "std_errors"):  # linearmodels, whose intervals take the level
         errors, ends = fit.std_errors, fit.conf_int(level=1 - alpha)

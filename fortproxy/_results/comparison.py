@@ -51,8 +51,8 @@ def compare(
     ----------
     results : dict or list
         The fits, under their column headings. A list is numbered. A regression fitted by
-        statsmodels or linearmodels shows its coefficient of the treatment. What a fit derives,
-        such as its ``risk_ratio()``, may be a column too.
+        statsmodels, linearmodels or pyfixest's ``feols`` shows its coefficient of the treatment.
+        What a fit derives, such as its ``risk_ratio()``, may be a column too.
     estimators : list of str, optional
         The rows to show, in order; by default every estimate of the treatment's effect. "effect"
         stands for each fit's headline. So does "ATE", but the row is renamed if a fit estimates

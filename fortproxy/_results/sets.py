@@ -22,7 +22,7 @@ _MEANINGS = {
     "disjoint": "The set is disjoint: the data allow separate ranges and reject the values "
     "between. Report all of them.",
     "unbounded": "The set is unbounded: the proxies are too weak to rule out arbitrarily large "
-    "effects. No bounded interval would be honest under these assumptions alone.",
+    "effects.",
 }
 
 

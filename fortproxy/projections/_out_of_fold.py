@@ -53,6 +53,8 @@ class OutOfFold:
         self._shares = design.weights / design.weights.sum()
         self._linear = orthonormal(linear)
         columns = matrix_of(design.covariates + design.candidate_terms, design.n_rows)
+        # scikit-learn lets trees split on a feature that no constraint lists.
+        columns[np.setdiff1d(range(len(columns)), [k for s in subsets for k in s.features])] = 0.0
         self._features = learner.features(columns)
         self._covariates = columns[: len(design.covariates)]
         self.folds = [(repeat, fold) for repeat, folds in enumerate(splits) for fold in folds]

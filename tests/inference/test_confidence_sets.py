@@ -273,3 +273,12 @@ def test_a_minimum_that_outlying_rows_hide_is_found():
         profile, critical = brute_force(data, controls, ["a"], ["w", "a w"], instruments)
         for tau in (-30, 0, 2, 8):
             assert any(low <= tau <= high for low, high in row.intervals) or profile(tau) > critical
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_subset_that_bounds_nothing_is_never_the_best(seed):
+    data = fp.datasets.make_linear_gaussian(2000, seed, n_invalid=0)
+    data[["z2", "z3"]] = np.random.default_rng(99).normal(size=(2000, 2))
+    roles = {"outcome_proxies": "w", "treatment_proxies": "z1 + z2 + z3", "covariates": "x"}
+    found = fp.FortifiedProximal.from_formula("y ~ a", data, **roles, gamma=2).fit().conf_set()
+    assert "z1" in found.valid

@@ -154,7 +154,7 @@ def test_weak_candidates_do_not_decide_the_median():
 
 def test_voters_that_could_all_be_invalid_are_flagged():
     data = draw(direct=(0.5, 0.5, 0.5, 0, 0, 0, 0), loadings=[0.6] * 4 + [0] * 3)
-    with pytest.warns(fp.WeakProxyWarning, match="4 of the 7 candidates .* could all be invalid"):
+    with pytest.warns(fp.WeakProxyWarning, match="4 of the 7 candidates .* up to 3 may be invalid"):
         result = majority(data).fit()
     assert result.effect < 0.8 and 1 in result.conf_set()
 

@@ -92,6 +92,19 @@ def test_two_way_clusters_are_both_less_their_cells():
         model.fit(groups=["firm", "year"], cov_type="bootstrap")
 
 
+def test_each_two_way_variance_is_its_own_and_a_negative_one_is_replaced_openly():
+    negative = 0
+    for seed in range(12):
+        data = fp.datasets.make_invalid_proxy(400, seed)
+        model = fortified(data.assign(i=data.index % 4, t=data.index // 100))
+        first, second, cells = (model.fit(groups=g).bse ** 2 for g in ("i", "t", "i:t"))
+        raw, both = first + second - cells, model.fit(groups=["i", "t"])
+        np.testing.assert_allclose(both.bse**2, raw.where(raw > 0, np.maximum(first, second)))
+        assert ("is negative" in str(both.diagnostics)) == (raw < 0).any()
+        negative += (raw < 0).any()
+    assert 0 < negative < 12
+
+
 @pytest.mark.parametrize("groups", [None, "region", "year"])
 def test_a_bootstrap_draw_equals_that_with_dummies(groups):
     data, arguments = panel(), {"cov_type": "bootstrap", "n_boot": 3, "seed": 0, "groups": groups}

@@ -324,3 +324,14 @@ def test_without_scikit_learn_the_error_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.ensemble", None)
     with pytest.raises(ImportError, match="pip install scikit-learn"):
         CrossFitted()
+
+
+@pytest.mark.parametrize("learner", [None, HistGradientBoostingRegressor(max_iter=20)])
+def test_with_every_proxy_valid_the_trees_never_see_one(learner):
+    data = fp.datasets.make_linear_gaussian(2000, 0, n_invalid=0)
+    roles = {"outcome_proxies": "w", "treatment_proxies": "z1", "covariates": "x"}
+    plain, learned = (
+        fp.Proximal.from_formula("y ~ a", data, **roles, projection=projection).fit()
+        for projection in (None, CrossFitted(learner))
+    )
+    assert learned.diagnostics.strength == pytest.approx(plain.diagnostics.strength, rel=0.1)

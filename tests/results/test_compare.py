@@ -152,3 +152,11 @@ def test_a_derived_ratio_is_a_column_and_keeps_its_fits_flag():
     assert estimate == f"{ratio.params.iloc[0]:.3f}"
     assert interval == "({:.3f}, {:.3f})".format(*ratio.conf_int().iloc[0])
     assert "Weak proxies in RD, RR" in table.as_csv()
+
+
+def test_a_pyfixest_fit_is_a_column(data):
+    peer = pytest.importorskip("pyfixest").feols("y ~ a + x", data, vcov="hetero")
+    ours = fp.DoublyRobust.from_formula("y ~ a", data, covariates="x").fit()
+    column = fp.compare({"FE": peer, "DR": ours}, estimators="effect", digits=4).to_frame().FE
+    assert column.iloc[:2].tolist() == [f"{peer.coef()['a']:.4f}", f"({peer.se()['a']:.4f})"]
+    assert column["n"] == "600"
