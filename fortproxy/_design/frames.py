@@ -25,6 +25,7 @@ _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 def snapshot(data: Any) -> pd.DataFrame:
     """Return a pandas frame, with text for names, that later changes to `data` do not reach."""
     frame = _to_pandas(data)
+    frame.attrs = {}  # pandas would copy them at every reading of a column
     if frame.columns.inferred_type != "string":
         frame.columns = label_index([_name_of(name) for name in frame.columns])
     return frame

@@ -201,5 +201,7 @@ class ProximalDesign:
 
 def _has_three_values(atom: Atom) -> bool:
     """Whether an atom takes more than two values, so that its square is something new."""
+    if len(np.unique(atom.values[:100])) > 2:
+        return True
     others = atom.values[atom.values != atom.values[0]]
     return bool(len(others)) and bool((others != others[0]).any())

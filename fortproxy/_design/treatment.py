@@ -9,6 +9,7 @@ import pandas as pd
 
 from fortproxy._design import frames
 from fortproxy._design.factors import Factor
+from fortproxy._design.families import is_binary
 from fortproxy._design.formulas import is_categorical, levels_of
 from fortproxy._design.syntax import Products
 
@@ -60,7 +61,7 @@ class TreatmentCoding:
     @classmethod
     def learn(cls, factor: Factor, value: Any, treated: Any) -> "TreatmentCoding":
         """Check that the treatment is binary and settle its treated level."""
-        if isinstance(value, pd.Series) and value.dtype == float and value.isin((0, 1)).all():
+        if isinstance(value, pd.Series) and value.dtype == float and is_binary(value.to_numpy()):
             levels = sorted({int(value.min()), int(value.max())})
         else:
             levels = levels_of(value)
@@ -92,9 +93,11 @@ class TreatmentCoding:
         """The treatment as 0 and 1."""
         value = self.factor.evaluate(data)
         labels = pd.Series(value.data if hasattr(value, "contrast") else value)
-        treated = labels.isin([self.treated]) if is_categorical(labels) else labels == self.treated
-        known = treated | labels.isin([self.control])
-        if not known.all():
+        treated, control = (
+            labels.isin([level]) if is_categorical(labels) else labels == level
+            for level in (self.treated, self.control)
+        )
+        if not (known := treated | control).all():
             raise ValueError(
                 f"The treatment {self.factor.text!r} takes the value "
                 f"{labels[~known].tolist()[0]!r}; the model knows {self.control!r} and "

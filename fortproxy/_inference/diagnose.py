@@ -212,13 +212,14 @@ def _describe_weights(weights: Array, shares: Array, treated: Array) -> Diagnost
 
 
 def _overlap(weights: Array, shares: Array, treated: Array) -> pd.DataFrame:
-    rows, total, negative, size = [], weights * shares, weights < -1e-9, np.abs(weights)
-    for arm in (treated == 0, treated == 1):
-        own, count = total * arm, np.count_nonzero(arm)
-        effective = own.sum() ** 2 / squares if (squares := own @ own) else 0.0
-        rows.append(
-            [count, effective, np.count_nonzero(negative & arm) / count, (size * arm).max()]
-        )
+    rows = []
+    for arm in (0, 1):
+        members = np.flatnonzero(treated == arm)
+        own = weights[members]
+        total = own * shares[members]
+        effective = total.sum() ** 2 / squares if (squares := total @ total) else 0.0
+        largest = max(own.max(), -own.min())
+        rows.append([len(own), effective, np.count_nonzero(own < -1e-9) / len(own), largest])
     columns = ["rows", "effective_size", "negative_weights", "max_weight"]
     return pd.DataFrame(rows, pd.Index(["untreated", "treated"], dtype=np.dtype(object)), columns)
 
