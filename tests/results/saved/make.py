@@ -13,9 +13,6 @@ import numpy as np
 import statsmodels.api as sm
 
 import fortproxy as fp
-from fortproxy._models.glm import ProximalGLM
-from fortproxy._models.hazards import ProximalHazards
-from fortproxy._models.majority import MajorityProximal
 from fortproxy._results.storage import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
@@ -66,32 +63,46 @@ def doubly_robust():
 
 def glm():
     data = sample().assign(y=lambda d: np.ceil(d.y.abs()))
-    return ProximalGLM.from_formula(
+    return fp.ProximalGLM.from_formula(
         "y ~ a", data, **PROXIES, covariates="x + g", family=sm.families.Poisson(), treated="yes"
     ).fit()
 
 
 def hazards():
     data = sample().assign(y=lambda d: d.y.abs(), event=lambda d: d.clinic > 0)
-    return ProximalHazards.from_formula(
+    return fp.ProximalHazards.from_formula(
         "y ~ a", data, status="event", **PROXIES, covariates="x", treated="yes"
     ).fit()
 
 
 def majority():
     data = sample().assign(z3=lambda d: d.z1 + np.sin(d.index))
-    return MajorityProximal.from_formula(
+    return fp.MajorityProximal.from_formula(
         "y ~ a", data, outcome_proxies="w", treatment_proxies="z1 + z2 + z3", gamma=2, treated="yes"
     ).fit()
 
 
+def bent(projection):
+    data = sample().assign(y=lambda d: d.y + 3 * d.x.abs())
+    return fp.FortifiedProximal.from_formula(
+        "y ~ a", data, **PROXIES, covariates="x", gamma=1, treated="yes", projection=projection
+    ).fit()
+
+
+def pooled():
+    filled = [sample().fillna({"y": value}) for value in (0, 1, 3)]
+    roles = {**PROXIES, "covariates": "x", "gamma": 1, "treated": "yes"}
+    return fp.pool([fp.FortifiedProximal.from_formula("y ~ a", d, **roles).fit() for d in filled])
+
+
 def shared_readings(result):
     """What the result of any model has."""
+    pooled = isinstance(result, fp.PooledResults)
     return {
         "estimates": [result.params, result.bse, result.pvalues],
         "covariance": result.cov_params(),
         "headline": [result.effect, result.nobs, len(result.diagnostics.problems)],
-        "influence": result.influence.head(3).reset_index(),
+        "influence": [] if pooled else result.influence.head(3).reset_index(),
         "set": result.conf_set().intervals,
     }
 
@@ -132,6 +143,15 @@ MODELS = {
         majority,
         lambda result: {"candidates": result.candidates.select_dtypes("number")},
     ),
+    "automatic": (
+        lambda: bent(fp.projections.LeastSquares("auto")),
+        lambda result: {"l": result.outcome_bridge.predict(NEW_ROWS, residual=True)},
+    ),
+    "cross_fitted": (
+        lambda: bent(fp.projections.CrossFitted(seed=0)),
+        lambda result: {"90% set": result.conf_set(0.1).intervals},
+    ),
+    "pooled": (pooled, lambda result: {"interval": result.conf_int()}),
 }
 
 
