@@ -131,6 +131,11 @@ def invalid_curve(d):
     return 0.8 * curve, 0.6 * curve, 0.3 * np.cos(d.z3)
 
 
+def soft_maximum(d):
+    larger, capped = np.logaddexp(1.5 * d.x1, 1.5 * d.x2), np.tanh(d.x3 * d.x4)
+    return larger + 0.8 * capped + 0.7 * d.x5**2, 0.6 * larger + 0.5 * capped - 0.7, 0.3 * capped
+
+
 def on_paper(**functions):
     return partial(paper, 3000, **functions), 1
 
@@ -160,7 +165,7 @@ BENT = {
     ),
     "x1 x2 x3": on_classes(partial(normal, 6), alike(lambda d: d.x1 * d.x2 * d.x3, 0.6, 0.5)),
 }
-# Written after the method was fixed, and never used to change it.
+# Written after the basis was fixed, and never used to change it or the check.
 HELD_BACK = {
     "growth and a soft hinge, 100 clusters": on_classes(partial(normal, 5), clinic, clusters=100),
     "survey, roots and ratios": on_classes(survey, budget),
@@ -172,5 +177,6 @@ HELD_BACK = {
     "sine of a sum of three": on_classes(
         partial(normal, 3), alike(lambda d: np.sin(1.5 * index_of(d, 3)), 0.8, 0.7)
     ),
+    "a soft maximum and a capped product, of 10": on_classes(partial(normal, 10), soft_maximum),
 }
 STEPPED = {"steps in three variables": on_classes(partial(normal, 8), steps)}

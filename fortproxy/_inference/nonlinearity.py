@@ -1,10 +1,10 @@
 """Does the headline move when the covariates and candidates may act non-linearly?
 
-A quick first pass looks for curves and products that bear on the outcome. If the fit with them
-differs materially, the automatic basis is chosen in full, so that the estimate in the warning is
-the one that the suggested refit gives. The first pass sees only part of a curve, so a fit whose
-estimate is to be reported gets the full choice on a lesser suspicion. A weak fit's set has it
-anyway. Two fits are compared through their influence values.
+A quick first pass looks for curves and products that bear on the outcome. If it finds any, the
+automatic basis is chosen in full, since the strongest curves can crowd out the one that confounds.
+The estimate in the warning is then the one that the suggested refit gives. A weak fit is flagged
+already, and its set has the full choice anyway, so it goes on only if the first pass moves the
+estimate. Two fits are compared through their influence values.
 """
 
 import math
@@ -33,7 +33,7 @@ from fortproxy.projections._automatic import Chooser, enrich
 from fortproxy.projections._base import FittedProjection, Training
 from fortproxy.projections._choice import Choice
 
-_CRITICAL, _SUSPICIOUS, _MATERIAL = 2.58, 1.64, 0.5
+_CRITICAL, _MATERIAL = 2.58, 0.5
 _FAILURES = (EstimationError, np.linalg.LinAlgError)
 
 Fit = tuple[float, Array]
@@ -52,9 +52,9 @@ class Verdict:
         return replace(diagnostics, nonlinearity=self.record)._with(self.findings)
 
 
-def matters(statistic: float, gap: float, std_error: float, critical: float = _CRITICAL) -> bool:
+def matters(statistic: float, gap: float, std_error: float) -> bool:
     """Whether a change is beyond chance, and large beside the estimate's standard error."""
-    return abs(statistic) > critical and abs(gap) > _MATERIAL * std_error
+    return abs(statistic) > _CRITICAL and abs(gap) > _MATERIAL * std_error
 
 
 def check_proximal(
@@ -98,7 +98,7 @@ def check_proximal(
         estimate,
         clusters,
         f"projection=fp.projections.LeastSquares('auto'{limit})",
-        _CRITICAL if weak else _SUSPICIOUS,
+        weak=weak,
     )
 
 
@@ -119,7 +119,7 @@ def check_adjustment(
         estimate,
         clusters,
         "basis='auto'",
-        _SUSPICIOUS,
+        weak=False,
     )
 
 
@@ -152,11 +152,11 @@ def _check(
     reported: float,
     clusters: Clusters | None,
     line: str,
-    first_bar: float,
+    weak: bool,
 ) -> Verdict:
     fit = cache(fit)
 
-    def compare(choice: Choice, critical: float) -> tuple[Nonlinearity, bool]:
+    def compare(choice: Choice) -> tuple[Nonlinearity, bool]:
         names = list(choice.reasons)
         try:
             before, influence = fit()
@@ -167,14 +167,17 @@ def _check(
             return Nonlinearity(names, reported, _error(influence, clusters), 0.0), False
         statistic = float(np.divide(after - before, _error(other - influence, clusters)))
         gap = min(abs(after - before), abs(after - reported))
-        material = matters(statistic, gap, _error(influence, clusters), critical)
+        material = matters(statistic, gap, _error(influence, clusters))
         return Nonlinearity(names, after, _error(other, clusters), statistic), material
 
     try:
         chooser = prepare()
-        record, material = compare(choice := chooser.first_pass(), first_bar)
-        if material:
-            record, material = compare(choice := chooser.in_full(), _CRITICAL)
+        choice = chooser.first_pass()
+        follow_up = bool(choice.reasons) and not weak
+        if not follow_up:
+            record, material = compare(choice)
+        if follow_up or material:
+            record, material = compare(choice := chooser.in_full())
     except _FAILURES:
         return Verdict()
     message = (

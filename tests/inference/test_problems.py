@@ -115,7 +115,28 @@ def test_a_wrong_bridge_is_rejected_and_a_varying_effect_is_not():
     assert "overidentification" in result.diagnostics.problems and "effect varies" in text
 
 
-def test_a_curve_that_the_first_pass_only_suspects_is_followed_up(lalonde):
+@pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_curves_whose_biases_cancel_cannot_hide_another(seed):
+    rng, n = np.random.default_rng(seed), 3000
+    x = 0.84 * rng.standard_normal((12, n)) + 0.55 * rng.standard_normal(n)
+    u, wave = 2.0 * rng.integers(2, size=n), np.sin(1.5 * x[0])
+    product, square, z = x[1] * x[2], x[3] ** 2, rng.normal(1.25 * (u - 1), 1, (3, n))
+    a = 1 * (rng.logistic(u - 1 + 0.5 * wave + 0.3 * product - 0.2 * square) > 0)
+    y = rng.normal(2 * a + u + wave + 0.5 * product + 0.4 * square)
+    xs, zs = ({f"{name}{k}": v for k, v in enumerate(each)} for name, each in [("x", x), ("z", z)])
+    data = {"y": y, "a": a, "w": rng.normal(u, 0.7), **xs, **zs}
+    roles = {"outcome_proxies": "w", "treatment_proxies": list(zs), "covariates": list(xs)}
+    default, automatic = (
+        fp.FortifiedProximal.from_formula("y ~ a", data, **roles, gamma=2, projection=each).fit()
+        for each in (None, fp.projections.LeastSquares("auto"))
+    )
+    refit = default.diagnostics.nonlinearity
+    assert any("x0" in term for term in refit.terms)
+    assert refit.estimate == pytest.approx(automatic.ate, rel=1e-6)
+
+
+def test_a_curve_that_the_first_pass_sees_in_part_is_followed_up(lalonde):
     covariates = "age + I(age**2) + black + hisp + educ + nodegree + marr"
     roles = {"outcome_proxies": "re75", "treatment_proxies": "re74", "covariates": covariates}
     with pytest.warns(fp.FortproxyWarning, match="too rigid"):
