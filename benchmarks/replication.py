@@ -181,13 +181,15 @@ def table_3(options):
             }
         for name, model in models.items():
             fit = model.fit(cov_type="bootstrap", **draws) if "gamma" in label else model.fit()
-            assert "convergence" not in fit.diagnostics.problems
             cells = [
                 f"{r.estimate:.2f} ({r.conf_low:.2f}, {r.conf_high:.2f})"
                 for r in fit.tidy().itertuples()
             ]
             strength = f"{fit.diagnostics.strength:.1f}".replace("nan", "")
-            rows.append(["", name, *cells, strength, ", ".join(fit.diagnostics.problems)])
+            problems = ", ".join(fit.diagnostics.problems)
+            if "gamma" in label and (lost := draws["n_boot"] - len(fit.bootstrap_draws)):
+                problems += f" ({lost} of {draws['n_boot']} draws failed)"
+            rows.append(["", name, *cells, strength, problems])
     header = ["", "link", "outcome", "weighting", "robust", "strength", "problems"]
     publish(options, "table 3", header, rows)
 

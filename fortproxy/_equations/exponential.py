@@ -169,9 +169,12 @@ class ExponentialWeights:
                     break
                 damping = max(4 * damping, 1e-3 * float(np.linalg.norm(gradient)))
             else:
-                break
+                raise EstimationError(
+                    "The exponential treatment bridge did not converge: no step improves the "
+                    "balance, though it is not at a minimum. Raise penalty, or use link='linear'."
+                )
         raise EstimationError(
-            f"The exponential treatment bridge did not converge in {iteration} iterations. Raise "
+            f"The exponential treatment bridge did not converge in {max_iter} iterations. Raise "
             "max_iter or penalty, or use link='linear'."
         )
 
