@@ -12,7 +12,6 @@ from fortproxy._design.prediction import Predictor
 from fortproxy._design.terms import matrix_of, name_of
 
 N = 400
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 SCORES = {"p": 1.0, "q": 2.5, "r": 7.0}
 FACTORS = [
     *("x", "v", "n", "b", "c", "k", "edu", "digits", "C(n)", "C(b)", "C(long)", "C(day)"),

@@ -10,8 +10,6 @@ import fortproxy as fp
 from fortproxy._design import origins
 from tests.helpers import assert_same, doubly_robust, fortified, proximal
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
-
 
 def through_text(frame, form):
     return pd.read_csv(io.StringIO(frame.to_csv(float_format=form)))

@@ -8,7 +8,6 @@ import fortproxy as fp
 from fortproxy.projections import ChangeOfMeasure, Identity, LeastSquares
 from tests.helpers import doubly_robust, fortified, proximal, with_group
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 WRONG_H = {"outcome_bridge": "a + I(w * np.abs(x) ** 0.5)"}
 WRONG_Q = {"residual": "I(z1**2) + I(z2**2) + x", "treatment_bridge": "z1:x + z2:x + a + x"}
 MIXED = {"treatment_proxies": "z1 + C(z2 > 0) + g", "gamma": 2, "projection": ChangeOfMeasure()}

@@ -33,6 +33,7 @@ def test_against_one_factorisation(name, size):
     np.testing.assert_allclose(
         *(np.abs(r[:, kept].diagonal()) for r in (found, expected)), rtol=1e-7
     )
+    lengths[lengths == 0] = 1
     scaled = found / lengths
     np.testing.assert_allclose(
         scaled.T @ scaled, table @ table.T / np.outer(lengths, lengths), atol=1e-11

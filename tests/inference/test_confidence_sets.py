@@ -9,8 +9,6 @@ from scipy.stats import chi2
 import fortproxy as fp
 from tests.helpers import columns, doubly_robust, fortified, product_names, proximal, residual
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
-
 
 def brute_force(data, exogenous, own, endogenous, excluded, weights=None, groups=None, among=None):
     """S(tau) from whole-sample regressions. Each term in "a" has its contrast after the "a"."""

@@ -14,8 +14,6 @@ from fortproxy._inference.majority_set import (
 from fortproxy._inference.reduced_form import ReducedForm
 from tests.majority import draw, majority, names
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
-
 
 def form_of(result):
     assert not result._record.details["added_terms"]

@@ -15,8 +15,6 @@ from fortproxy.projections import Alternating, Identity, LeastSquares
 from tests.bent import bent
 from tests.helpers import MODELS, doubly_robust, fortified
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
-
 
 def advice(model, **arguments):
     """The fit, and the keyword arguments that its warning suggests."""

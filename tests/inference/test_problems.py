@@ -115,7 +115,6 @@ def test_a_wrong_bridge_is_rejected_and_a_varying_effect_is_not():
     assert "overidentification" in result.diagnostics.problems and "effect varies" in text
 
 
-@pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_curves_whose_biases_cancel_cannot_hide_another(seed):
     rng, n = np.random.default_rng(seed), 3000

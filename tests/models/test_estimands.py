@@ -15,7 +15,6 @@ from fortproxy.projections import Alternating, ChangeOfMeasure, Identity, LeastS
 from tests.equations.test_influence import WRONG_H, WRONG_Q, directional_derivative
 from tests.helpers import MODELS, columns, doubly_robust, fortified, proximal, with_group
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 ESTIMANDS = ["ATE", "ATT", "ATC"]
 CASES = {
     "linear": (fortified, {}),

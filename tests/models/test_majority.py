@@ -12,7 +12,6 @@ import fortproxy as fp
 from tests.helpers import assert_same, proximal
 from tests.majority import draw, majority, names
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 THREE = {"outcome_proxies": "w + w2 + w3", "valid_outcome_proxies": 2}
 
 

@@ -8,7 +8,6 @@ import fortproxy as fp
 from fortproxy.projections import Alternating, ChangeOfMeasure, Identity
 from tests.helpers import assert_same, doubly_robust, fortified, proximal
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 WORKING = {
     "balance": "a + w + a:w + a:x",
     "treatment_bridge": "I(2*a - 1):(a + a:z1 + a:z2 + z1:z2 + a:x)",

@@ -127,7 +127,6 @@ def test_no_term_has_more_candidates_than_may_be_invalid(gamma, order, most):
     assert max(len(design.candidates_in(term)) for term in terms) == most
 
 
-@pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 @pytest.mark.parametrize("n", [2500, 45_000])
 def test_order_units_signs_and_coding_change_nothing(n):
     data = survey(n)
@@ -211,7 +210,6 @@ def test_the_bootstrap_keeps_the_choice_and_says_so():
     assert "does not select again" in " ".join(str(result.summary()).split())
 
 
-@pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 @pytest.mark.parametrize("n", [16, 30, 400])
 @pytest.mark.parametrize("build", [fortified, proximal])
 def test_awkward_covariates_and_tiny_samples_are_fitted(build, n):

@@ -73,7 +73,6 @@ def conditional_mean(law, values, given, weights):
     return (sums / np.bincount(cells, weights)).T[cells]
 
 
-@pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 @pytest.mark.parametrize("kind", ["least squares", "alternating", "change of measure"])
 @pytest.mark.parametrize(("k", "gamma"), SIZES)
 def test_each_mapping_is_onto_h_gamma(k, gamma, kind):
@@ -90,7 +89,6 @@ def test_each_mapping_is_onto_h_gamma(k, gamma, kind):
     assert np.linalg.matrix_rank(image, 1e-7) == len(law) // 8 - 2 * removed
 
 
-@pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 @pytest.mark.parametrize("projection", [LeastSquares(), Alternating(tol=1e-13), ChangeOfMeasure(2)])
 def test_remark_2_1_has_dimension_13(projection):
     law, names = finite_law([(-1, 0, 1)] * 2, with_x=False)
@@ -105,7 +103,6 @@ def test_remark_2_1_has_dimension_13(projection):
     assert ranks == [13, 13, 13]
 
 
-@pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 @pytest.mark.parametrize(("k", "gamma"), SIZES)
 def test_change_of_measure_is_the_sum_in_lemma_3_1(k, gamma):
     law, names = finite_law([(0, 1)] * k)
@@ -126,7 +123,6 @@ def test_change_of_measure_is_the_sum_in_lemma_3_1(k, gamma):
     np.testing.assert_allclose(image, ratio[:, None] * expected, atol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 @pytest.mark.parametrize(("k", "gamma"), SIZES)
 def test_mapped_exponential_weights_are_in_h_gamma(k, gamma):
     law, names = finite_law([(0, 1)] * k)

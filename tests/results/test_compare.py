@@ -12,8 +12,6 @@ import fortproxy as fp
 from tests.helpers import doubly_robust, fortified, proximal
 from tests.two_stage import samples
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
-
 
 def numbers(cell):
     return [float(each) for each in re.findall(r"-?(?:\d+\.?\d*|inf)", cell)]
@@ -139,7 +137,6 @@ def test_zero_has_no_sign(data):
         assert not re.search(r"-0\.0+\b", str(table))
 
 
-@pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 def test_a_derived_ratio_is_a_column_and_keeps_its_fits_flag():
     data = fp.datasets.make_linear_gaussian(1500, 0)
     roles = {"outcome_proxies": "w", "treatment_proxies": "z1 + z2 + z3", "gamma": 2}

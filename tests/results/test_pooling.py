@@ -11,8 +11,6 @@ import fortproxy as fp
 from tests.helpers import assert_same, doubly_robust, fortified, proximal
 from tests.two_stage import samples
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
-
 
 def imputations(data, count=5, column="x"):
     """The data with a tenth of one column drawn again."""

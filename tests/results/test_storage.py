@@ -16,7 +16,6 @@ from tests.helpers import MODELS, fortified
 from tests.results.saved import make
 
 SAVED = Path(__file__).parent / "saved"
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 
 
 def assert_opens_whole(listing):

@@ -17,7 +17,6 @@ from fortproxy._design.terms import Atom
 from fortproxy._results import storage
 from tests.results.saved import cases
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 INDEXES, LEVELS = cases.indexes(), cases.levels()
 
 

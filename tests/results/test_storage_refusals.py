@@ -23,7 +23,6 @@ from fortproxy._results.storage import stand_ins, version1
 from tests.results.saved import cases
 
 SAVED = Path(__file__).parent / "saved"
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 
 
 def sealed(payload, version):

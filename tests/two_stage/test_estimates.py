@@ -13,7 +13,6 @@ import statsmodels.formula.api as smf
 from tests.helpers import assert_same, fortified, proximal
 from tests.two_stage.samples import FULL, POISSON, draw, glm, hazards, logistic
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 COUNT_PROXY = {"outcome_proxies": "w_count", "proxy_family": POISSON}
 NEGATIVE_BINOMIAL = sm.families.NegativeBinomial(alpha=1)
 LOG = sm.families.links.Log()

@@ -13,7 +13,6 @@ import fortproxy as fp
 from tests.helpers import assert_same
 from tests.two_stage.samples import POISSON, draw, glm, hazards, logistic
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 THREE = {"treatment_proxies": "z1 + z2 + z3", "gamma": 2}
 
 

@@ -105,7 +105,6 @@ def test_an_outcome_that_copies_its_proxy_is_refused():
         glm(DATA.assign(y=DATA.a + 2 * DATA.w), "y ~ a", family=None)
 
 
-@pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 def test_no_set_exists_with_too_few_clusters_or_events():
     fits = {
         "clusters": glm(DATA).fit(groups="g"),

@@ -10,7 +10,6 @@ import fortproxy as fp
 from fortproxy._equations.survival import ArmSurvival
 from tests.two_stage.samples import draw, hazards
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.FortproxyWarning")
 TIMES = [0.2, 0.5, 0.905]
 
 
