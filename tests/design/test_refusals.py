@@ -50,7 +50,6 @@ BAD_DATA = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::fortproxy.PositivityWarning")
 @pytest.mark.parametrize("build", MODELS)
 @pytest.mark.parametrize("case", BAD_DATA)
 def test_bad_data(data, build, case):
@@ -270,3 +269,10 @@ def test_habits_from_other_software(data, options, message):
 def test_an_expression_that_is_constant_warns(data):
     with pytest.warns(fp.FortproxyWarning, match="same in every row"):
         fortified(data.assign(k=data.index % 3), covariates="x + I(k.astype(str) == '1')")
+
+
+def test_a_stalled_bridge_is_not_blamed_on_the_iteration_limit(data, monkeypatch):
+    monkeypatch.setattr("fortproxy._equations.exponential._MAX_DAMPINGS", 0)
+    with pytest.raises(fp.EstimationError, match="no step improves") as caught:
+        fortified(data, link="exp").fit()
+    assert "max_iter" not in str(caught.value)

@@ -6,8 +6,6 @@ import fortproxy as fp
 from fortproxy.projections import ChangeOfMeasure, Identity
 from tests.helpers import doubly_robust, fortified, proximal, with_group
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.PositivityWarning")
-
 
 def boot(model, n_boot, **options):
     return model.fit(cov_type="bootstrap", n_boot=n_boot, **{"seed": 5, **options})

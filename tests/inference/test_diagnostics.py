@@ -136,7 +136,6 @@ def test_strength_after_curvature_is_an_f_test(data):
     assert strength.after_curvature == pytest.approx(fit.f_test(np.eye(13)[:3]).fvalue)
 
 
-@pytest.mark.filterwarnings("ignore::fortproxy.BalanceWarning")
 def test_a_bridge_that_the_projection_flattens_is_named_as_the_cause(data):
     with pytest.warns(fp.WeakProxyWarning, match="removes every candidate"):
         fortified(data, link="exp-signed").fit()

@@ -9,7 +9,6 @@ import fortproxy as fp
 from fortproxy.projections import ChangeOfMeasure, Identity, LeastSquares
 from tests.helpers import assert_same, doubly_robust, fortified, proximal, with_group
 
-pytestmark = pytest.mark.filterwarnings("ignore::fortproxy.BalanceWarning")
 BUILDERS = {
     "fortified": partial(fortified, gamma=2),
     "interactions": partial(fortified, gamma=2, outcome_bridge="a * w + a:x + w:x"),

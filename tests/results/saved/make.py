@@ -97,12 +97,12 @@ def pooled():
 
 def shared_readings(result):
     """What the result of any model has."""
-    pooled = isinstance(result, fp.PooledResults)
+    is_pooled = isinstance(result, fp.PooledResults)
     return {
         "estimates": [result.params, result.bse, result.pvalues],
         "covariance": result.cov_params(),
         "headline": [result.effect, result.nobs, len(result.diagnostics.problems)],
-        "influence": [] if pooled else result.influence.head(3).reset_index(),
+        "influence": [] if is_pooled else result.influence.head(3).reset_index(),
         "set": result.conf_set().intervals,
     }
 
